@@ -3,8 +3,9 @@ import pytest
 import scipy.linalg
 import torch
 
-from torch_stiefel_log.linalg.expm import csr_ssr, expm, unitary_log
+from torch_stiefel_log.linalg.expm import csr_ssr, expm
 from torch_stiefel_log.linalg.gmres import gmres
+from torch_stiefel_log.linalg.logm import unitary_log
 from torch_stiefel_log.linalg.products import add_product_, in_fastest_layout, multiply
 from torch_stiefel_log.linalg.rotate import Rotation
 

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import torch_stiefel_log as tsl
 from torch_stiefel_log.geometry.cut_locus import proven_radius
+from torch_stiefel_log.solvers.log.search import Search
 
 from .reference import worst_miss
 from .samples import (
@@ -169,7 +170,7 @@ def test_nearly_antipodal_points(gap, dtype, atol):
 
 def test_the_result_says_who_answered_and_what_is_proven():
     manifold, x = tsl.Stiefel(), torch.eye(6, 2, dtype=F64)
-    result = manifold.solve_log(x, torch.stack([near(manifold, x, 1.0), -x]))
+    result = manifold.solve_log(x, torch.stack([near(manifold, x, 1.0), near(manifold, -x, 0.05)]))
     assert result.solver.tolist() == [tsl.Solver.SHOOTING, tsl.Solver.SEARCH]
     assert result.proven_shortest.tolist() == [True, False]
     assert result.converged.all()
@@ -193,9 +194,9 @@ def test_a_proven_geodesic_is_the_one_that_was_generated(kind, alpha, dtype):
     close(result.tangent, u, 1e-7)
 
 
-def test_scipy_gets_only_what_the_batch_could_not_finish():
-    manifold = tsl.Stiefel(options=tsl.SolverOptions(restarts=0))
-    x = frames(40, 4, 2)
+def test_scipy_gets_only_what_the_batch_could_not_finish(monkeypatch):
+    monkeypatch.setattr(Search, "run", lambda search: search.best)
+    manifold, x = tsl.Stiefel(options=tsl.SolverOptions(restarts=0)), frames(40, 4, 2)
     y = torch.cat([near(manifold, x[:20], 1.0), near(manifold, x[20:], 0.99 * math.pi)])
     result = manifold.solve_log(x, y)
     assert (result.solver[:20] == tsl.Solver.SHOOTING).all()

@@ -127,3 +127,47 @@ def test_the_cost_never_rises(kind, source):
         costs.append(float(make(kind, alpha=0.5).dist2(mean, points).mean()))
     assert costs[-1] < costs[0]
     assert all(later <= earlier + 1e-12 for earlier, later in itertools.pairwise(costs))
+
+
+@pytest.mark.parametrize("kind", ["stiefel", "full flag", "flag", "grassmann"])
+@pytest.mark.parametrize("w", [0.5, 0.2])
+def test_two_far_points_give_a_point_of_their_shortest_geodesic(kind, w):
+    manifold, points = make(kind, alpha=0.5), frames(40, 3, 8, 3)
+    mean = tsl.frechet_mean(manifold, points, [0, 1 - w, w])
+    close(manifold.dist(mean, manifold.geodesic(w, points[:, 1], points[:, 2])), 0, 1e-8)
+
+
+@each_kind
+@each_field
+def test_the_order_of_the_members_does_not_matter(kind, dtype):
+    manifold = make(kind, alpha=0.5)
+    points = cluster(manifold, 20, 6, 10, 3, radius=1.6, dtype=dtype)
+    shuffled = other_representative(manifold, points[:, [5, 3, 4, 0, 2, 1]])
+    means = (tsl.frechet_mean(manifold, z) for z in (points, shuffled))
+    close(manifold.dist(*means), 0, 1e-7)
+
+
+@pytest.mark.parametrize("dtype", [F32, F64])
+@pytest.mark.parametrize("turned", [False, True])
+def test_it_leaves_a_saddle(turned, dtype):
+    t = torch.tensor([0.0, 2.0, -2.0], dtype=dtype)
+    points = torch.stack([t.cos(), t.sin(), 0 * t], 1).unsqueeze(2)
+    points = frames(3, 3, dtype=dtype) @ points if turned else points
+    mean = tsl.frechet_mean(tsl.Stiefel(), points)
+    assert tsl.Stiefel().dist2(mean, points).mean() <= math.pi**2 / 4
+
+
+def test_a_column_of_weights_is_refused():
+    manifold = tsl.Stiefel()
+    points = cluster(manifold, 4, 4, 6, 2)
+    with pytest.raises(ValueError, match=r"use the shape \(4,\)"):
+        tsl.frechet_mean(manifold, points[0], torch.rand(4, 1))
+    # Here the column has one value for each set, which is harmless.
+    close(tsl.frechet_mean(manifold, points, torch.rand(4, 1)), tsl.frechet_mean(manifold, points))
+
+
+def test_tensors_in_a_list_of_weights_get_their_gradient():
+    manifold, (a,) = tsl.Stiefel(), leaves(torch.tensor(0.3, dtype=F64))
+    points = cluster(manifold, 2, 6, 2)
+    manifold.dist(points[1], tsl.frechet_mean(manifold, points, [a, 1 - a])).backward()
+    close(a.grad, manifold.dist(*points), 1e-8)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from torch_stiefel_log.geometry.metric import Geometry
-from torch_stiefel_log.solvers.objective import Objective, flag_eigenvalues
+from torch_stiefel_log.solvers.trust_region.objective import Objective, flag_eigenvalues
 
 from .samples import each_field, frames
 

@@ -15,7 +15,7 @@ import torch_stiefel_log as tsl
 from torch_stiefel_log.geometry.jacobian import Jacobian
 from torch_stiefel_log.geometry.metric import Geometry
 from torch_stiefel_log.geometry.reduced import rotations
-from torch_stiefel_log.solvers.objective import Objective
+from torch_stiefel_log.solvers.trust_region.objective import Objective
 
 from .common import percent, tangents
 

@@ -14,8 +14,8 @@ from tqdm import tqdm
 import torch_stiefel_log as tsl
 from torch_stiefel_log.geometry.metric import Geometry
 from torch_stiefel_log.linalg.polar import complement
-from torch_stiefel_log.solvers.objective import Objective
-from torch_stiefel_log.solvers.trust_region import minimise, paper_start
+from torch_stiefel_log.solvers.trust_region.minimise import minimise, paper_start
+from torch_stiefel_log.solvers.trust_region.objective import Objective
 
 from .common import ARRIVED, SAME_LENGTH, arrives, build, percent, tangents, uniform
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..geometry.frames import nearest_frame, require_finite
+from ..geometry.bounds import lower_bound2
+from ..geometry.frames import nearest_frame, require_finite, require_same_component
 from ..geometry.geodesic import exp
 from ..geometry.metric import Geometry
 from ..geometry.transport import parallel_transport
@@ -49,6 +50,18 @@ def exp_map(geometry: Geometry) -> ClosedForm:
 def transport_map(geometry: Geometry) -> ClosedForm:
     """(x, u, v) -> v carried to Exp_x(u)."""
     return ClosedForm(lambda x, u, v, order: parallel_transport(geometry, x, u, v, order))
+
+
+def lower_bound_map(geometry: Geometry) -> ClosedForm:
+    """(x, y) -> a lower bound on the squared distance."""
+
+    def bound(x: Tensor, y: Tensor, order: int) -> Tensor:
+        x, y = nearest_frame(x, "x", order), nearest_frame(y, "y", order)
+        if geometry.has_two_components(x):
+            require_same_component(x.mT @ y, "pair")
+        return lower_bound2(geometry, x, y)
+
+    return ClosedForm(bound)
 
 
 def nearest_map(name: str) -> ClosedForm:

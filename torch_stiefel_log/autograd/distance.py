@@ -5,21 +5,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..geometry.coefficients import Coefficients, length_gradient
+from ..geometry.coefficients import length_gradient, to_tangent
 from ..geometry.frames import nearest_frame
 from ..geometry.metric import Geometry
 from ..linalg.batches import (
     add_broadcast_product_,
     chunks,
-    gather,
     product_summed_to,
     rows_where,
-    take,
 )
 from ..linalg.matrices import dot, epsilon
 from ..solvers.failure import report
+from ..solvers.log.pairs import Pairs
+from ..solvers.log.record import Logs
+from ..solvers.log.stages import solve_logs
 from ..solvers.options import Settings
-from ..solvers.pairs import Solution, solve_pairs
 from .closed_forms import raw_gradient
 from .function import SmoothMap, Tensors
 from .log import Log
@@ -34,22 +34,21 @@ class SquaredDistance(SmoothMap):
 
     def value(self, *inputs: Tensor) -> Tensors:
         x, y = nearest_frame(inputs[0], "x"), nearest_frame(inputs[1], "y")
-        solution = solve_pairs(self.geometry, self.settings, x, y, keep_tangents=False)
-        logs, shaped = solution.logs, solution.shaped
+        pairs = Pairs(x, y, wants_tangents=False)
+        logs, shaped = solve_logs(self.geometry, self.settings, pairs), pairs.shaped
         converged = shaped(logs.residual <= self.settings.tolerance(x))
         report("log", ~converged, shaped(logs.residual), self.settings.on_failure)
-        self._refine_close_pairs(solution, x, y)
-        state = shaped(logs.a), shaped(logs.c), shaped(solution.overlap)
-        return shaped(logs.length2), *state
+        self._refine_close_pairs(pairs, logs)
+        return shaped(logs.length2), shaped(logs.velocity), shaped(pairs.overlap)
 
-    def _refine_close_pairs(self, solution: Solution, x: Tensor, y: Tensor) -> None:
+    def _refine_close_pairs(self, pairs: Pairs, logs: Logs) -> None:
         """1 - M^H M holds only half the digits of a small distance, so measure the tangent."""
-        logs, (n, p) = solution.logs, x.shape[-2:]
+        x, n, p = pairs.x, pairs.n, pairs.p
         close = rows_where(logs.length2 < epsilon(x) ** 0.2 * min(1.0, self.geometry.alpha))
         for chunk in chunks(len(close), n * p, x.device):
             rows = close[chunk]
-            start, target = gather(x, solution.batch, rows), gather(y, solution.batch, rows)
-            tangent = take(logs.coefficients, rows).tangent(start, target, solution.overlap[rows])
+            start, target = pairs.select(rows)
+            tangent = to_tangent(logs.velocity[rows], start, target, pairs.overlap[rows])
             # What x's own rounding leaves in the tangent is normal to the manifold.
             tangent = self.geometry.project(start, tangent)
             length2 = self.geometry.inner(start, tangent)
@@ -60,9 +59,9 @@ class SquaredDistance(SmoothMap):
         self, inputs: Tensors, outputs: Tensors, cotangent: Tensor, varied: tuple[int, ...]
     ) -> Tensors:
         frames = nearest_frame(inputs[0], "x"), nearest_frame(inputs[1], "y")
-        _, a, c, overlap = outputs
+        _, coefficients, overlap = outputs
         scale = cotangent[..., None, None]
-        factors = length_gradient(self.geometry, Coefficients(a * scale, c * scale), overlap)
+        factors = length_gradient(self.geometry, coefficients * scale, overlap)
         gradients = []
         for index in varied:
             here, there = frames[index], frames[1 - index]

@@ -11,10 +11,12 @@ from ..geometry.geodesic import exp
 from ..geometry.metric import Geometry
 from ..linalg.batches import flat_batch
 from ..linalg.matrices import frobenius
-from ..solvers.differential import InverseDifferential, derivative_limit
+from ..solvers.derivatives.differential import InverseDifferential, derivative_limit
 from ..solvers.failure import report
+from ..solvers.log.pairs import Pairs
+from ..solvers.log.proof import proven_shortest
+from ..solvers.log.stages import solve_logs
 from ..solvers.options import Settings
-from ..solvers.pairs import solve_pairs
 from .closed_forms import raw_gradient
 from .function import SmoothMap, Tensors
 from .implicit import correction
@@ -22,23 +24,32 @@ from .implicit import correction
 
 @dataclass(frozen=True)
 class Log(SmoothMap):
-    """(x, y) -> the tangent, then converged, residual, iterations, solver and proven."""
+    """(x, y) -> the tangent, then converged, residual, iterations, solver and proven.
+
+    A log that `reports` raises or warns. Only one that `proves` ever sets proven.
+    """
 
     geometry: Geometry
     settings: Settings
     reports: bool = True
+    proves: bool = False
 
     def value(self, *inputs: Tensor) -> Tensors:
         x, y = nearest_frame(inputs[0], "x"), nearest_frame(inputs[1], "y")
-        solution = solve_pairs(self.geometry, self.settings, x, y)
-        logs = solution.logs
-        converged = logs.residual <= self.settings.tolerance(x)
-        fields = converged, logs.residual, logs.iterations, logs.solver, logs.proven & converged
-        status = [solution.shaped(field) for field in fields]
+        pairs = Pairs(x, y)
+        logs = solve_logs(self.geometry, self.settings, pairs)
+        converged = ~logs.missed(self.settings.tolerance(x))
+        proven = (
+            proven_shortest(self.geometry, self.settings, pairs, logs)
+            if self.proves
+            else converged & False
+        )
+        fields = converged, logs.residual, logs.iterations, logs.solver, proven
+        status = [pairs.shaped(field) for field in fields]
         if self.reports:
             report("log", ~status[0], status[1], self.settings.on_failure)
         with torch.inference_mode(False):  # saves copying the largest output
-            return solution.tangent(x.detach(), y.detach()), *status
+            return pairs.tangent(logs), *status
 
     def _geodesics(self, x: Tensor, tangent: Tensor) -> InverseDifferential:
         start, tolerance = flat_batch(x.detach(), tangent), self.settings.tolerance(x)

@@ -5,18 +5,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..geometry.coefficients import Coefficients
+from ..geometry.coefficients import to_tangent
 from ..geometry.frames import name_items, nearest_frame, require_same_component
 from ..geometry.metric import Geometry
+from ..geometry.reduced import split
 from ..linalg.batches import cross_gram, flat_batch
 from ..linalg.matrices import dot
-from ..solvers.differential import InverseDifferential
+from ..solvers.derivatives.differential import InverseDifferential
+from ..solvers.derivatives.hessian import InverseHessian
 from ..solvers.failure import report
-from ..solvers.hessian import InverseHessian
-from ..solvers.mean import solve_mean
+from ..solvers.mean.descent import solve_mean
+from ..solvers.mean.ranks import Ranks
+from ..solvers.mean.sets import Sets, first_selector, weighted_sum, worst_member
 from ..solvers.options import Settings
-from ..solvers.ranks import Ranks
-from ..solvers.sets import Sets, anchor_selector, weighted_sum, worst_member
 from .closed_forms import raw_gradient
 from .factors import align
 from .function import SmoothMap, Tensors
@@ -55,7 +56,7 @@ class Mean(SmoothMap):
             )
         weights = weights / peak.unsqueeze(1)
         weights = weights / ranks.sum(weights.detach().sum(1, keepdim=True))
-        anchor = weighted_sum(anchor_selector(weights.detach(), ranks), points)
+        anchor = weighted_sum(first_selector(weights > 0, ranks), points)
         if ranks.group is not None:
             anchor = apply_linear(lambda local, _: ranks.sum(local), anchor)
         if not mask.all():
@@ -64,12 +65,12 @@ class Mean(SmoothMap):
 
     def value(self, *inputs: Tensor) -> Tensors:
         points, weights, mask = inputs
-        geometry, (n, p) = self.geometry, points.shape[-2:]
+        geometry = self.geometry
         with self.ranks.failing_together():
             points = nearest_frame(points, "points")
             _require_usable(weights)
         sets, batch = self._sets(points, weights, mask)
-        if n == p and not geometry.blocks and not points.is_complex():
+        if geometry.has_two_components(points):
             with self.ranks.failing_together():
                 overlap = sets.anchor.mT.unsqueeze(1) @ sets.points
                 require_same_component(overlap.reshape(batch + overlap.shape[1:]), "member")
@@ -78,12 +79,13 @@ class Mean(SmoothMap):
         residual = estimate.residual.reshape(batch)
         converged = residual <= self.settings.tolerance(points)
         report("mean", ~converged, residual, self.settings.on_failure)
-        mean, a, c = estimate.mean, estimate.a, estimate.c
+        mean, coefficients = estimate.mean, estimate.coefficients
         if geometry.blocks:
             mean = align(geometry, mean, sets.anchor, 0)
             turn = (estimate.mean.mH @ mean).unsqueeze(1)
-            a, c = turn.mH @ a @ turn, c @ turn
-        return *(z.reshape(batch + z.shape[1:]) for z in (mean, a, c)), converged
+            a, c = split(coefficients @ turn)
+            coefficients = torch.cat([turn.mH @ a, c], -2)
+        return *(z.reshape(batch + z.shape[1:]) for z in (mean, coefficients)), converged
 
     def _linearise(
         self, sets: Sets, outputs: Tensors
@@ -91,8 +93,8 @@ class Mean(SmoothMap):
         """The flat means, their logs, and the two linear solvers there."""
         points, mean = sets.points.detach(), outputs[0].reshape(sets.anchor.shape)
         base, p = mean.unsqueeze(1), mean.shape[-1]
-        a, c = (z.reshape(*sets.weights.shape, p, p) for z in outputs[1:3])
-        logs = Coefficients(a, c).tangent(base, points, cross_gram(base, points))
+        coefficients = outputs[1].reshape(*sets.weights.shape, 2 * p, p)
+        logs = to_tangent(coefficients, base, points, cross_gram(base, points))
         flat = flat_batch(base, logs), flat_batch(logs, logs)
         geodesics = InverseDifferential(self.geometry, *flat, self.settings.tolerance(mean))
         hessian = InverseHessian(mean, sets.weights.detach(), geodesics, self.ranks)
@@ -118,7 +120,7 @@ class Mean(SmoothMap):
 
         _, logs, geodesics, hessian = self._linearise(sets, outputs)
         solution, inside, residual = hessian.solve_transposed(self.ranks.sum(cotangent))
-        report_derivative(self.settings, residual, outputs[3])
+        report_derivative(self.settings, residual, outputs[2])
         b, targets = flat_batch(solution.unsqueeze(1), logs), flat_batch(sets.points, logs)
         at_points = geodesics.target_gradient(inside, b, hessian.coordinates(solution), targets)
         at_points = at_points.view(logs.shape) * sets.weights[..., None, None]
@@ -137,11 +139,11 @@ class Mean(SmoothMap):
 
         def check_members(residual: Tensor) -> None:
             worst = worst_member(residual.view(sets.weights.shape), self.ranks)
-            report_derivative(self.settings, worst, outputs[3])
+            report_derivative(self.settings, worst, outputs[2])
 
         def inverse(local: Tensor, adjoint: bool) -> Tensor:
             solution, residual = hessian.solve(self.ranks.sum(local), adjoint)
-            report_derivative(self.settings, residual, outputs[3])
+            report_derivative(self.settings, residual, outputs[2])
             return solution
 
         for _ in range(order):

@@ -1,6 +1,7 @@
-"""A log as x A + N C, with M = x^H y and N = y - x M. A and C are p x p and depend on M alone."""
+"""A log as x A + N C, with M = x^H y and N = y - x M. A and C are p x p and depend on M alone.
 
-from typing import NamedTuple
+The coefficients are stacked as [A; C], like a reduced velocity.
+"""
 
 import torch
 from torch import Tensor
@@ -9,58 +10,63 @@ from ..linalg.batches import add_broadcast_product_
 from ..linalg.matrices import add_identity_, skew
 from ..linalg.polar import newton_schulz_step
 from .metric import Geometry
+from .reduced import split
 
 _ALIGNMENT_STEPS = 4
 
 
-class Coefficients(NamedTuple):
-    a: Tensor
-    c: Tensor
-
-    def velocity(self, s: Tensor) -> Tensor:
-        """The reduced velocity [A; R] in a basis q with N = q s."""
-        return torch.cat([self.a, s @ self.c], -2)
-
-    def tangent(self, x: Tensor, y: Tensor, overlap: Tensor) -> Tensor:
-        # With a column-major right factor, the tall products are about an eighth faster.
-        along, c = ((z.mT.contiguous().mT) for z in (self.a - overlap @ self.c, self.c))
-        return add_broadcast_product_(y @ c, x, along)
+def in_basis(coefficients: Tensor, s: Tensor) -> Tensor:
+    """The reduced velocity [A; R] in a basis q with N = q s."""
+    a, c = split(coefficients)
+    return torch.cat([a, s @ c], -2)
 
 
-def series_log(geometry: Geometry, overlap: Tensor) -> Coefficients:
-    """An estimate of the log from `(batch, p, p)` overlaps, exact to third order."""
-    alpha, alignment = geometry.alpha, None
-    if geometry.blocks:
-        alignment = geometry.diagonal_blocks(overlap).mH
-        for _ in range(_ALIGNMENT_STEPS):
-            alignment = newton_schulz_step(alignment)
-        overlap = overlap @ alignment
-    k = skew(overlap)
+def to_tangent(coefficients: Tensor, x: Tensor, y: Tensor, overlap: Tensor) -> Tensor:
+    a, c = split(coefficients)
+    # With a column-major right factor, the tall products are about an eighth faster.
+    along, c = (z.mT.contiguous().mT for z in (a - overlap @ c, c))
+    return add_broadcast_product_(y @ c, x, along)
+
+
+def aligned_series_log(geometry: Geometry, overlap: Tensor) -> Tensor:
+    """An estimate of the log to this very frame from `(batch, p, p)` overlaps, to third order."""
+    alpha, k = geometry.alpha, skew(overlap)
     d = add_identity_(k - overlap)
     k_square = k @ k
     a = torch.baddbmm(k, k, torch.add(d * (1 - 2 * alpha / 3), k_square, alpha=(1 - alpha) / 3))
     # The series has 2/15 for d^2; a larger coefficient also serves far pairs.
     c = add_identity_(torch.baddbmm(d, d, d, beta=1 / 3, alpha=0.18))
     c.add_(k, alpha=alpha - 1).add_(k_square, alpha=(1 - alpha) * (2 - alpha) / 3)
-    return Coefficients(geometry.horizontal(a), c if alignment is None else alignment @ c)
+    return torch.cat([geometry.horizontal(a), c], 1)
 
 
-def grassmann_log(overlap: Tensor) -> Coefficients:
+def series_log(geometry: Geometry, overlap: Tensor) -> Tensor:
+    """`aligned_series_log`, after turning a flag's blocks towards those of x."""
+    if not geometry.blocks:
+        return aligned_series_log(geometry, overlap)
+    alignment = geometry.diagonal_blocks(overlap).mH
+    for _ in range(_ALIGNMENT_STEPS):
+        alignment = newton_schulz_step(alignment)
+    return in_basis(aligned_series_log(geometry, overlap @ alignment), alignment)
+
+
+def grassmann_log(overlap: Tensor) -> Tensor:
     """The exact log of a subspace: C = V (theta / sin theta) U^H for M = U cos(theta) V^H."""
     left, cosines, right = torch.linalg.svd(overlap)
     # arccos loses half the digits of a small angle, but this ratio is flat there.
     ratio = 1 / torch.sinc(cosines.clamp_max(1).acos() / torch.pi)
-    return Coefficients(torch.zeros_like(overlap), ((left * ratio.unsqueeze(-2)) @ right).mH)
+    return torch.cat([torch.zeros_like(overlap), ((left * ratio.unsqueeze(-2)) @ right).mH], 1)
 
 
 def length_gradient(
-    geometry: Geometry, log: Coefficients, overlap: Tensor
+    geometry: Geometry, coefficients: Tensor, overlap: Tensor
 ) -> tuple[tuple[Tensor, Tensor], tuple[Tensor, Tensor]]:
     """For x and for y, the factors of itself and of the other in the gradient of |log|^2 there.
 
     At x the gradient is -2 m, for the log m lowered by the metric. At y it is twice the lowered
     arrival velocity, which follows because the momentum m x^H - x m^H is conserved.
     """
-    along = geometry.alpha * log.a - overlap @ log.c
-    across = (along - along.mH) @ overlap - log.c.mH
-    return (-2 * along, -2 * log.c), (log.c @ overlap - overlap.mH @ across, 2 * across)
+    a, c = split(coefficients)
+    along = geometry.alpha * a - overlap @ c
+    across = (along - along.mH) @ overlap - c.mH
+    return (-2 * along, -2 * c), (c @ overlap - overlap.mH @ across, 2 * across)

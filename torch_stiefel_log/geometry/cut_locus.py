@@ -11,14 +11,15 @@ from scipy.optimize import brentq
 from torch import Tensor
 
 from ..linalg.batches import rows_where
-from ..linalg.matrices import frobenius, spectral_norm_below
+from ..linalg.matrices import add_identity_, frobenius, spectral_norm_below, sym
 from .metric import Geometry
-from .reduced import generator, split
+from .reduced import generator, inner, split
 
 _FLAG_ANGLE = 1.55
 _FRAME_ANGLE = 2.7
 _GENERATOR_ANGLE = 3.8
 _CONJUGATE_MARGIN = 0.95
+_WEAK_COSINE = 0.2
 
 
 def proven_radius(geometry: Geometry, p: int, is_complex: bool) -> float:
@@ -46,12 +47,26 @@ def _conjugate_angle(alpha: float) -> float:
     return float(brentq(lambda t: math.sin(t) / t + weight * math.cos(t), 1.5, 3.2))
 
 
-def may_be_past_cut(geometry: Geometry, velocity: Tensor, proven: Tensor) -> Tensor:
+def is_plainly_far(geometry: Geometry, overlap: Tensor) -> Tensor:
+    """Whether the overlap alone shows that a search is due, which makes a first shot a waste."""
+    if geometry.blocks:
+        blocks = geometry.diagonal_blocks(overlap)
+        margin = add_identity_(blocks.mH @ blocks, -(_WEAK_COSINE**2))
+    else:
+        margin = add_identity_(sym(overlap), -math.cos(_FRAME_ANGLE))
+    far: Tensor = torch.linalg.cholesky_ex(margin).info != 0
+    return far
+
+
+def may_be_past_cut(geometry: Geometry, velocity: Tensor) -> Tensor:
     """Whether each reduced velocity turns far enough that a shorter geodesic may exist."""
     angle = _FLAG_ANGLE if geometry.blocks else _FRAME_ANGLE
     conjugate = _CONJUGATE_MARGIN * _conjugate_angle(geometry.alpha)
     harmless = min(angle, conjugate, _GENERATOR_ANGLE / (1 + 2 * geometry.alpha))
-    doubtful = ~(proven | (frobenius(velocity) < harmless))
+    radius = proven_radius(geometry, velocity.shape[-1], velocity.is_complex())
+    doubtful = ~(frobenius(velocity) < harmless) & ~(
+        inner(geometry, velocity, velocity) < radius**2
+    )
     rows = rows_where(doubtful)
     if len(rows) == 0:
         return doubtful

@@ -33,6 +33,19 @@ class Geometry:
         """The most by which the generator X scales a part of the velocity."""
         return max(1.0, 2 * self.alpha)
 
+    def has_finite_fibre(self, like: Tensor) -> bool:
+        """Whether the frames of one flag differ only by the signs of their columns."""
+        return set(self.blocks) == {1} and not like.is_complex()
+
+    def has_two_components(self, like: Tensor) -> bool:
+        return like.shape[-2] == like.shape[-1] and not self.blocks and not like.is_complex()
+
+    def simplified(self, n: int, p: int) -> tuple["Geometry", float]:
+        """The cheapest geometry with the same geodesics, and the factor on its squared lengths."""
+        if n == p or len(self.blocks) == 1:
+            return Geometry(0.5, self.blocks), 2 * self.alpha if n == p else 1.0
+        return self, 1.0
+
     @property
     def block_slices(self) -> list[slice]:
         edges = [0, *itertools.accumulate(self.blocks)]

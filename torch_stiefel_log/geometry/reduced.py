@@ -53,6 +53,12 @@ def rotations(
     return exp(generator(geometry, velocity)), twist
 
 
+def end_point(geometry: Geometry, velocity: Tensor, accuracy: float) -> Tensor:
+    rotation, twist = rotations(geometry, velocity, accuracy)
+    columns = rotation[..., : velocity.shape[-1]]
+    return columns if twist is None else columns @ twist
+
+
 class Gap(NamedTuple):
     vector: Tensor  # the tangent from the end point towards the target, in the moving frame
     residual: Tensor  # the Frobenius distance between the two

@@ -6,10 +6,9 @@ differentiable; `rotate` has faster ones for the solvers' skew matrices.
 
 import math
 
-import torch
 from torch import Tensor
 
-from .matrices import add_identity_, epsilon, frobenius, identity, largest
+from .matrices import add_identity_, epsilon, frobenius, largest
 
 # Past this norm the terms of the series cancel, and squaring is the more accurate way.
 _LARGEST_UNSCALED_NORM = 3.0
@@ -83,11 +82,3 @@ def csr_ssr(h: Tensor) -> tuple[Tensor, Tensor]:
     for _ in range(halvings):
         csr, ssr = add_identity_(2 * (csr @ csr), -1.0), ssr @ csr
     return csr, ssr
-
-
-def unitary_log(u: Tensor) -> Tensor:
-    """The principal logarithm of unitary matrices; inaccurate at an eigenvalue of -1."""
-    cayley = torch.linalg.solve_ex(u + identity(u), u - identity(u)).result
-    half_tangents, vectors = torch.linalg.eigh(-1j * cayley.nan_to_num(0.0, 0.0, 0.0))
-    log = (vectors * (2j * half_tangents.atan()).unsqueeze(-2)) @ vectors.mH
-    return log if u.is_complex() else log.real

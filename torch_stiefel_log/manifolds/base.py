@@ -7,7 +7,14 @@ import torch
 from geoopt.manifolds.base import ScalingInfo
 from torch import Tensor
 
-from ..autograd.closed_forms import exp_map, nearest_map, tangent_map, transport_map
+from ..arguments import require_choice, require_positive
+from ..autograd.closed_forms import (
+    exp_map,
+    lower_bound_map,
+    nearest_map,
+    tangent_map,
+    transport_map,
+)
 from ..autograd.distance import SquaredDistance
 from ..autograd.factors import Polar
 from ..autograd.log import Log
@@ -19,8 +26,6 @@ from ..solvers.options import (
     Settings,
     SolverName,
     SolverOptions,
-    require_choice,
-    require_positive,
 )
 from .inputs import broadcasts, prepare, scalars_like, shape_problem, working_dtype
 from .result import LogResult
@@ -111,7 +116,7 @@ class FrameManifold(geoopt.Manifold):
     @opaque
     def _log(self, x: Tensor, y: Tensor, reports: bool) -> LogResult:
         (x, y), dtype = prepare(self.blocks, x=x, y=y)
-        tangent, *status = Log(self._geometry(x), self._settings(), reports)(x, y)
+        tangent, *status = Log(self._geometry(x), self._settings(), reports, not reports)(x, y)
         return LogResult(tangent.to(dtype), *status)
 
     @opaque
@@ -126,6 +131,19 @@ class FrameManifold(geoopt.Manifold):
     def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         """The square root of `dist2`, `(...)`, with gradient zero at x = y."""
         square, dtype = self._dist2(x, y)
+        return scalars_like(_root(square), dtype, keepdim)
+
+    @opaque
+    def dist_lower_bound(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        """A length that no curve from x to y is shorter than, `(...)`, in closed form.
+
+        With b = min(alpha, 1), its square is alpha0 (b sum_j d(block j)^2 + (1 - b) d(span)^2),
+        for oriented Grassmann distances d; see docs/shortest.md. It is the distance itself on
+        spheres, Grassmannians and square frames. It has kinks where an angle is largest twice.
+        Raises `ValueError` for square real frames in different components of O(n).
+        """
+        (x, y), dtype = prepare(self.blocks, x=x, y=y)
+        square = self.alpha0 * lower_bound_map(self._geometry(x))(x, y)[0]
         return scalars_like(_root(square), dtype, keepdim)
 
     @opaque

@@ -5,8 +5,9 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from ..arguments import require_count
 from ..geometry.metric import Geometry
-from ..solvers.options import FailurePolicy, Settings, SolverName, SolverOptions, require_count
+from ..solvers.options import FailurePolicy, Settings, SolverName, SolverOptions
 from .base import FrameManifold
 
 

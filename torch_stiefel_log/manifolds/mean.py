@@ -6,11 +6,11 @@ import geoopt
 import torch
 from torch import Tensor
 
+from ..arguments import require_count
 from ..autograd.mean import Mean
 from ..autograd.modes import opaque
 from ..linalg.matrices import identity
-from ..solvers.options import require_count
-from ..solvers.ranks import Ranks
+from ..solvers.mean.ranks import Ranks
 from .base import FrameManifold
 from .inputs import broadcasts, prepare
 
@@ -104,17 +104,40 @@ def _per_member(values: Tensor, name: str, points: Tensor, dim: int) -> Tensor:
             f"{name} of shape {tuple(values.shape)} must have one entry for each of the "
             f"{points.shape[dim - 2]} members, or broadcast with {tuple(points.shape[:-2])}."
         )
+    # A column would make N sets, each of which weighs all of its members alike.
+    count, sets = points.shape[dim - 2], points.shape[:-2]
+    new_sizes = [
+        s
+        for s, own in zip(shaped.shape[::-1], (*sets[::-1], *[1] * shaped.ndim), strict=False)
+        if own == 1
+    ]
+    if members == 1 and count > 1 and count in new_sizes:
+        raise ValueError(
+            f"{name} of shape {tuple(values.shape)} would give all {count} members of a set the "
+            f"same value. For one value for each member, use the shape ({count},)."
+        )
     return shaped
+
+
+def _as_weights(weights: object, points: Tensor) -> Tensor:
+    """A tensor in the points' precision. Tensors inside a sequence keep their gradients."""
+    if isinstance(weights, Tensor) and weights.is_complex():
+        raise TypeError(f"weights must be real, not {weights.dtype}.")
+    if isinstance(weights, list | tuple) and not all(isinstance(w, int | float) for w in weights):
+        parts = [_as_weights(part, points) for part in weights]
+        # torch.as_tensor takes a tensor of one element for a number.
+        given = zip(parts, weights, strict=True)
+        return torch.stack(
+            [w.squeeze() if isinstance(g, Tensor) and w.numel() == 1 else w for w, g in given]
+        )
+    return torch.as_tensor(weights, dtype=points.dtype.to_real(), device=points.device)
 
 
 def _weigh(
     points: Tensor, weights: Tensor | Sequence[float] | None, mask: Tensor | None, dim: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Points, weights and mask of equal rank, with harmless values where the mask is false."""
-    if isinstance(weights, Tensor) and weights.is_complex():
-        raise TypeError(f"weights must be real, not {weights.dtype}.")
-    given = 1.0 if weights is None else weights
-    scales = torch.as_tensor(given, dtype=points.dtype.to_real(), device=points.device)
+    scales = _as_weights(1.0 if weights is None else weights, points)
     scales = _per_member(scales, "weights", points, dim)
     present = torch.ones((), dtype=torch.bool, device=points.device)
     if mask is not None:

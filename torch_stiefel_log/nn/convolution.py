@@ -8,10 +8,10 @@ import geoopt
 import torch
 from torch import Tensor
 
+from ..arguments import require_count
 from ..autograd.modes import opaque
 from ..manifolds.inputs import prepare
 from ..manifolds.mean import frechet_mean
-from ..solvers.options import require_count
 from .parameters import Device, ManifoldLayer, convex_weights
 
 

@@ -4,9 +4,9 @@ import geoopt
 import torch
 from torch import Tensor
 
+from ..arguments import require_count
 from ..manifolds.factors import leading_frame, map_frame
 from ..manifolds.kinds import Stiefel
-from ..solvers.options import require_count
 from .parameters import Device, ManifoldLayer, random_frames
 
 

@@ -4,8 +4,8 @@ import geoopt
 import torch
 from torch import Tensor
 
+from ..arguments import require_count
 from ..manifolds.mean import unscaled
-from ..solvers.options import require_count
 
 Device = torch.device | str | None
 

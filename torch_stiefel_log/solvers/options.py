@@ -1,39 +1,18 @@
 """What a user can ask of the solvers."""
 
 import math
-import numbers
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Literal
 
 from torch import Tensor
 
+from ..arguments import require_choice, require_count, require_positive
 from ..linalg.matrices import epsilon
 
 SolverName = Literal["auto", "scipy"]
 FailurePolicy = Literal["raise", "warn"]
 ScipyMethod = Literal["trust-ncg", "trust-krylov"]
 ScipyStart = Literal["auto", "zero", "projection"]
-
-
-def require_choice(name: str, value: object, choices: object) -> None:
-    if value not in get_args(choices):
-        raise ValueError(f"{name} must be one of {get_args(choices)}, not {value!r}.")
-
-
-def require_positive(name: str, value: object) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a real number, not {type(value).__name__}.")
-    if not 0 < float(value) < math.inf:
-        raise ValueError(f"{name} must be positive and finite, not {value}.")
-    return float(value)
-
-
-def require_count(name: str, value: object, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer, not {type(value).__name__}.")
-    if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}.")
-    return int(value)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,6 +70,10 @@ class Settings:
 
     def tolerance(self, like: Tensor) -> float:
         return self.options.tolerance or (1e-10 if epsilon(like) < 1e-10 else 1e-5)
+
+    def solver_tolerance(self, like: Tensor) -> float:
+        """The tolerance, less a share for rounding while the tangent is put together."""
+        return 0.8 * self.tolerance(like)
 
     def goal(self, like: Tensor) -> float:
         """Where an iteration stops: well inside the tolerance, but above rounding."""

@@ -3,22 +3,22 @@
 import torch
 from torch import Tensor
 
-from ..geometry.jacobian import Jacobian
-from ..geometry.metric import Geometry
-from ..geometry.reduced import end_gap, rotations
-from ..linalg.batches import choose, put_, rows_where, take
-from ..linalg.matrices import shorten
-from .linear import solve_jacobian
-from .shot import Shot, record
+from ...geometry.jacobian import Jacobian
+from ...geometry.metric import Geometry
+from ...geometry.reduced import end_gap, rotations
+from ...linalg.batches import choose, put_, rows_where, take
+from ...linalg.matrices import shorten
+from ..derivatives.linear import solve_jacobian
+from .record import Logs, record
 
-_KRYLOV_SIZE = 80
+_KRYLOV_SIZE = 150
 _LONGEST_STEP = 0.4
 _PATIENCE = 10
 
 
 def newton(
     geometry: Geometry, target: Tensor, velocity: Tensor, goal: float, max_iterations: int
-) -> Shot:
+) -> Logs:
     """Damped Newton-GMRES from `velocity`; returns the iterate with the least residual.
 
     The residual may rise for a few steps. Near a conjugate point the solution lies along a

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..geometry.reduced import split
-from ..linalg.gmres import gmres
+from ...geometry.reduced import split
+from ...linalg.gmres import gmres
+from ..mean.ranks import Ranks
+from ..mean.sets import side_by_side, stretch_step, weighted_sum, worst_member
 from .differential import InverseDifferential, turn_pullback
-from .ranks import Ranks
-from .sets import side_by_side, stretch_step, weighted_sum, worst_member
 
 _MAX_KRYLOV_SIZE = 200
 

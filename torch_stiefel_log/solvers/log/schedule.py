@@ -6,7 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..linalg.matrices import epsilon
+from ...linalg.matrices import epsilon
+
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
 
 LARGEST_ANGLE = 30.0
 # An item is given up when its residual has not halved for this many iterations.
@@ -19,16 +22,16 @@ _SINGLE_PRECISION_RESIDUAL = 1e-5
 class Schedule:
     """Asks for just enough accuracy not to slow the iteration, and never for less than before."""
 
-    def __init__(self, target: Tensor, goal: float, spread: float, rough_start: bool) -> None:
+    def __init__(self, target: Tensor, goal: float, spread: float, exact: bool) -> None:
         self._root_p = math.sqrt(target.shape[-1])
-        self._floor = max(epsilon(target) / 2, goal / 30 / self._root_p)
+        self._floor = max(epsilon(target) / 2, goal / 30 / self._root_p * (not exact))
         self._typical: float | None = None
         # The series behind the first guess and the steps both err at fourth order.
         self._rate = min(0.03, 0.1 * spread**2)
         self.slow = False
         self.accuracy = 1e-4
         self.single = target.shape[-1] >= SINGLE_PRECISION_COLUMNS and epsilon(target) < 1e-10
-        self._expect(min(0.5, 0.03 * self._root_p * spread**2) * rough_start)
+        self._expect(min(0.5, 0.03 * self._root_p * spread**2) * (not exact))
 
     def _expect(self, residual: float) -> None:
         after_step = residual * self._rate
@@ -40,7 +43,7 @@ class Schedule:
         """A bound on how far the measured residual may be from the true one."""
         return self._root_p * (2 * self.accuracy + 4e-6 * self.single)
 
-    def update(self, residuals: NDArray[np.float64]) -> None:
+    def update(self, residuals: Array) -> None:
         typical = math.exp(np.log(np.minimum(residuals + 1e-30, 10)).sum() / len(residuals))
         if self._typical is not None:
             # Anderson's bookkeeping pays only where plain steps gain little.
@@ -59,11 +62,11 @@ class Progress:
         self._milestone = np.full(count, np.inf)
         self._deadline = np.full(count, _PATIENCE)
 
-    def keep(self, kept: NDArray[np.bool_]) -> None:
+    def keep(self, kept: Mask) -> None:
         self.rows, self.iterations = self.rows[kept], self.iterations[kept]
         self._milestone, self._deadline = self._milestone[kept], self._deadline[kept]
 
-    def is_advancing(self, residuals: NDArray[np.float64], iteration: int) -> NDArray[np.bool_]:
+    def is_advancing(self, residuals: Array, iteration: int) -> Mask:
         halved = residuals < self._milestone
         self._milestone[halved] = residuals[halved] / 2
         self._deadline[halved] = iteration + _PATIENCE

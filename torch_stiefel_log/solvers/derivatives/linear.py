@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..geometry.jacobian import Jacobian
-from ..linalg.gmres import gmres
-from ..linalg.matrices import epsilon, frobenius, largest
+from ...geometry.jacobian import Jacobian
+from ...linalg.gmres import gmres
+from ...linalg.matrices import epsilon, frobenius, largest
 
 _MAX_KRYLOV_SIZE = 300
 # Plain refinement is cheaper than GMRES while each step shrinks every residual this much.

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from ..geometry.bases import normal_basis
-from ..geometry.jacobian import Jacobian
-from ..geometry.metric import Geometry
-from ..geometry.reduced import rotations, split
-from ..linalg.matrices import epsilon, frobenius, skew
+from ...geometry.bases import normal_basis
+from ...geometry.jacobian import Jacobian
+from ...geometry.metric import Geometry
+from ...geometry.reduced import rotations, split
+from ...linalg.matrices import epsilon, frobenius, skew
 from .linear import solve_jacobian
 
 

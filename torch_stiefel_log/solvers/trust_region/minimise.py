@@ -1,4 +1,4 @@
-"""The paper's method: SciPy's trust region on one pair at a time."""
+"""Runs SciPy on the paper's objective, within a budget."""
 
 import contextlib
 from dataclasses import dataclass
@@ -8,10 +8,11 @@ import torch
 from scipy.optimize import OptimizeResult, minimize
 from torch import Tensor
 
-from ..geometry.metric import Geometry
+from ...geometry.metric import Geometry
+from ..log.record import Logs, measure
+from ..options import ScipyMethod, ScipyStart, SolverOptions
+from ..policy import Solver
 from .objective import Array, Objective
-from .options import ScipyMethod, ScipyStart, SolverOptions
-from .shot import Shot, measure
 
 # Closer to the minimum than this, trust-krylov produces NaN; trust-ncg finishes its work.
 _KRYLOV_GRADIENT_FLOOR = 1e-6
@@ -86,7 +87,7 @@ def paper_start(geometry: Geometry, target: Tensor, start: ScipyStart) -> Tensor
 
 def trust_region(
     geometry: Geometry, target: Tensor, start: Tensor, goal: float, options: SolverOptions
-) -> Shot:
+) -> Logs:
     """Solve each double-precision item from the tangent part of `start`."""
     velocities, iterations = [], []
     for one_target, one_start in zip(
@@ -97,4 +98,5 @@ def trust_region(
         velocities.append(objective.velocity(run.variables))
         iterations.append(run.iterations)
     velocity = torch.from_numpy(np.stack(velocities)).to(target)
-    return measure(geometry, velocity, target, torch.tensor(iterations, device=target.device))
+    counts = torch.tensor(iterations, device=target.device)
+    return measure(geometry, velocity, target, counts).by(Solver.SCIPY)

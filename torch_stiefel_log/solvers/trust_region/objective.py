@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import expm, expm_frechet
 
-from ..geometry.metric import Geometry
+from ...geometry.metric import Geometry
 
 Array = NDArray[Any]
 

@@ -5,12 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..geometry.metric import Geometry
-from ..linalg.matrices import shorten
-from ..linalg.polar import polar
+from ...geometry.metric import Geometry
+from ...linalg.matrices import shorten
 from .ranks import Ranks
-
-_CHORDAL_SWEEPS = 4
 
 
 def weighted_sum(weights: Tensor, matrices: Tensor) -> Tensor:
@@ -29,12 +26,11 @@ def worst_member(values: Tensor, ranks: Ranks) -> Tensor:
     return ranks.max(torch.nn.functional.pad(values, (0, 1)).amax(-1))
 
 
-def anchor_selector(weights: Tensor, ranks: Ranks) -> Tensor:
-    """Weights that pick each set's first member of positive weight, in rank order."""
-    positive = weights > 0
-    claim = torch.where(positive.any(-1), -float(ranks.rank), -torch.inf)
+def first_selector(eligible: Tensor, ranks: Ranks) -> Tensor:
+    """True for each set's first eligible member, in rank order."""
+    claim = torch.where(eligible.any(-1), -float(ranks.rank), -torch.inf)
     owner = (ranks.max(claim) == claim).unsqueeze(-1)
-    return (positive & (positive.cumsum(-1) == 1) & owner).to(weights.dtype)
+    return eligible & (eligible.cumsum(-1) == 1) & owner
 
 
 @dataclass(frozen=True)
@@ -46,27 +42,6 @@ class Sets:
 
     def take(self, rows: Tensor) -> "Sets":
         return Sets(self.points[rows], self.weights[rows], self.anchor[rows], self.ranks)
-
-    def _chordal_flag_mean(self, blocks: list[slice]) -> Tensor:
-        """Multiply each block by the members' average projector on to theirs, a few times."""
-        spans = [side_by_side(self.points[..., block]) for block in blocks]
-        scales = [self.weights.repeat_interleave(b.stop - b.start, 1).unsqueeze(2) for b in blocks]
-        mean = self.anchor
-        for _ in range(_CHORDAL_SWEEPS):
-            parts = zip(spans, scales, blocks, strict=True)
-            images = [span @ (scale * (span.mH @ mean[..., block])) for span, scale, block in parts]
-            mean = polar(self.ranks.sum(torch.cat(images, -1)))
-        return mean
-
-    def chordal_mean(self, geometry: Geometry) -> Tensor:
-        """A cheap first estimate of the mean, whatever frames represent the flags."""
-        if geometry.blocks:
-            return self._chordal_flag_mean(geometry.block_slices)
-        mean = polar(self.ranks.sum(weighted_sum(self.weights, self.points)))
-        if mean.shape[-2] == mean.shape[-1] and not mean.is_complex():
-            opposite = torch.linalg.det(mean.mT @ self.anchor) < 0
-            mean = torch.where(opposite.reshape(-1, 1, 1), self.anchor, mean)
-        return mean
 
 
 def stretch_step(geometry: Geometry, mean: Tensor, step: Tensor, softening: Tensor) -> Tensor:

@@ -1,0 +1,1 @@
+"""The linear solves of the implicit function theorem."""

@@ -1,0 +1,217 @@
+"""The search for the shortest geodesic to far, reduced, double-precision targets."""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ...geometry.coefficients import aligned_series_log, in_basis
+from ...geometry.cut_locus import may_be_past_cut
+from ...geometry.metric import Geometry
+from ...geometry.reduced import end_point, split
+from ...linalg.batches import concatenate, rows_where, take
+from ...linalg.logm import unitary_log
+from ...linalg.matrices import add_identity_, frobenius, single_precision
+from ..options import SolverOptions
+from .classes import sign_classes
+from .near_cut import approach_cut
+from .paths import COARSE, FINE, Curves, parabola, resample, straighten
+from .record import Logs, challenge, unsolved
+from .starts import start_count, start_curve
+
+_SHOTS_PER_RESTART = 4
+# The residual, and so the error in length, at which rival classes are compared.
+_ROUGH = 1e-3
+# A shot that arrives is doubted only if it is this close to the best.
+_CLOSE = 1.01
+_NARROW = 3
+# A shot that turned a block by a right angle has left its class's basin.
+_SLID = 1.4
+_RACE_ITERATIONS, _RACE_GRADIENT, _COARSE_GRADIENT = 12, 5e-3, 1e-4
+# A curve may still lose this many times its squared gradient, and its energy has this error.
+_HOPE, _ENERGY_MARGIN = 4, 1.000005
+_SAME_VELOCITY = 0.05
+_LANDED = 1.0001
+
+
+class Method(Protocol):
+    def __call__(self, target: Tensor, velocity: Tensor, goal: float, close: bool = True) -> Logs:
+        """Iterate from `velocity`, which may be `close`, until the residual is under `goal`."""
+
+
+def class_start(geometry: Geometry, frame: Tensor) -> Tensor:
+    """An estimate of the velocity that reaches this very frame."""
+    overlap, s = split(frame)
+    if s.shape[1] == 0:
+        return geometry.horizontal(unitary_log(overlap))
+    return in_basis(aligned_series_log(geometry, overlap), s)
+
+
+@dataclass
+class Search:
+    """Improves on `best`. `polish` is for close starts that are too ill-conditioned to `shoot`."""
+
+    geometry: Geometry
+    target: Tensor
+    best: Logs
+    shoot: Method
+    polish: Method
+    options: SolverOptions
+    tolerance: float
+    goal: float
+
+    def run(self) -> Logs:
+        everyone = torch.arange(len(self.target), device=self.target.device)
+        starts = start_count(self.geometry, self.target, self.options.restarts)
+        if self.geometry.blocks:
+            ends = self._branch_and_bound(everyone, math.ceil(starts / 4))
+        else:
+            ends, items = self.target, rows_where(~self._approach_cut())
+            self._descend(items, ends[items], starts, COARSE)
+        # At an extreme alpha, geodesics wind too fast for the coarse curves.
+        missed = rows_where(self._to_beat().isinf())
+        self._descend(missed, ends[missed], 1 + self.options.restarts // 2, FINE)
+        return self.best
+
+    def _approach_cut(self) -> Tensor:
+        """Solve the frames that are nearly flipped. Returns which were."""
+
+        def search(target: Tensor) -> Logs:
+            return replace(self, target=target, best=unsolved(torch.zeros_like(target))).run()
+
+        correct = partial(self.polish, goal=self.goal)
+        rows, logs = approach_cut(self.target, self.tolerance, search, correct)
+        solved = torch.zeros_like(self.best.solver, dtype=torch.bool)
+        if logs is not None:
+            self.best = challenge(self.best, rows, logs, self.tolerance)
+            solved[rows] = ~logs.missed(self.tolerance)
+        return solved
+
+    def _to_beat(self) -> Tensor:
+        return self.best.length2_to_beat(self.tolerance)
+
+    def _try(self, method: Method, items: Tensor, start: Tensor, close: bool = True) -> Logs:
+        """Challenge the best logs. Returns the challengers, with the residual inf for a miss."""
+        logs = method(self.target[items], start, self.goal, close)
+        self.best = challenge(self.best, items, logs, self.tolerance)
+        return logs._replace(
+            residual=logs.residual.masked_fill(logs.missed(self.tolerance), torch.inf)
+        )
+
+    def _branch_and_bound(self, everyone: Tensor, starts: int) -> Tensor:
+        """Shoot at the best class, then at those whose bound is under the best length.
+
+        A class that shooting leaves in doubt gets a descent. Returns the best class's frames.
+        """
+        geometry, restarts = self.geometry, self.options.restarts
+        classes, first = sign_classes(geometry, self.target, restarts), torch.zeros_like(everyone)
+        is_square = self.target.shape[1] == self.target.shape[2]
+        leading = classes.frames(everyone, first)
+        logs = self._try(self.shoot, everyone, class_start(geometry, leading), is_square)
+        alive = classes.bound[:, 1 : 1 + _SHOTS_PER_RESTART * restarts] < self._to_beat()[:, None]
+        items, ranks = (alive.nonzero() + first.new_tensor([0, 1])).unbind(1)
+        frames = classes.frames(items, ranks)
+        if len(items):
+            logs = concatenate([logs, self._shoot_rivals(items, frames)])
+        items, ranks, frames = map(
+            torch.cat, ([everyone, items], [first, ranks], [leading, frames])
+        )
+        doubtful = self._in_doubt(items, frames, logs) & (
+            classes.bound[items, ranks] < self._to_beat()[items] - self.tolerance
+        )
+        table = torch.zeros_like(classes.bound, dtype=torch.long).index_put_(
+            (items, ranks), doubtful.long()
+        )
+        doubtful &= table.cumsum(1)[items, ranks] <= max(1, restarts)
+        self._descend(items[doubtful], frames[doubtful], starts, COARSE)
+        return leading
+
+    def _shoot_rivals(self, items: Tensor, frames: Tensor) -> Logs:
+        """Most will lose, so shoot roughly, and finish only those that may win."""
+        logs = self.shoot(frames, class_start(self.geometry, frames), _ROUGH, close=False)
+        self.best.iterations.index_add_(0, items, logs.iterations)
+        length2 = logs.length2_to_beat(_ROUGH)
+        to_beat = self._to_beat().scatter_reduce(0, items, length2, "amin")[items]
+        rows = rows_where(length2.sqrt() < to_beat.sqrt() + 2 * _ROUGH)
+        if len(rows):
+            logs.residual[rows] = self._try(self.shoot, items[rows], logs.velocity[rows]).residual
+        return logs
+
+    def _in_doubt(self, items: Tensor, frames: Tensor, logs: Logs) -> Tensor:
+        """Whether each class may hold a geodesic shorter than its shot."""
+        geometry, to_beat = self.geometry, self._to_beat()[items]
+        if self.options.restarts == 0:
+            return to_beat.isinf()
+        turn = geometry.diagonal_blocks(end_point(geometry, logs.velocity, _ROUGH).mH @ frames)
+        failed = logs.missed(_ROUGH) | (frobenius(add_identity_(turn, -1.0)) > _SLID)
+        # A shot at a complex or a wide block may have found a saddle.
+        loose = may_be_past_cut(Geometry(geometry.alpha), logs.velocity)
+        loose |= frames.is_complex() or max(geometry.blocks) > _NARROW
+        return failed | (loose & (logs.length2 < _CLOSE * to_beat)) | to_beat.isinf()
+
+    def _descend(self, items: Tensor, ends: Tensor, starts: int, degree: int) -> None:
+        """Race `starts` curves to each of the `ends`. Finish the leaders while they may win."""
+        if len(items) == 0:
+            return
+        geometry = self.geometry
+        curves = (start_curve(geometry, ends, index) for index in range(starts))
+        nodes = torch.cat([parabola(*curve, degree) for curve in curves])
+        items, ends = items.repeat(starts), ends.repeat(starts, 1, 1)
+        race = _RACE_ITERATIONS / min(geometry.alpha, 1)
+        raced = self._straighten(items, nodes.to(single_precision(nodes)), _RACE_GRADIENT, race)
+        waiting = torch.ones_like(items, dtype=torch.bool)
+        for finished in itertools.count():
+            waiting &= self._may_win(items, raced)
+            if finished > 1 + self.options.restarts // 8:
+                waiting &= self._to_beat()[items].isinf()
+            energy = raced.energy.masked_fill(~waiting, torch.inf)
+            lowest = energy.new_full((len(self.target),), torch.inf)
+            rows = rows_where(
+                waiting & (energy == lowest.scatter_reduce(0, items, energy, "amin")[items])
+            )
+            if len(rows) == 0:
+                return
+            waiting[rows] = False
+            self._finish(items[rows], ends[rows], raced.nodes[rows].to(ends))
+
+    def _finish(self, items: Tensor, ends: Tensor, nodes: Tensor) -> None:
+        """Straighten further, and turn each curve that may still win into a geodesic."""
+        geometry = self.geometry
+        if geometry.blocks:
+            ends = ends @ geometry.diagonal_blocks(ends.mH @ nodes[:, -1])
+        nodes[:, -1] = ends  # which single precision has moved
+        curves = self._straighten(items, nodes, _COARSE_GRADIENT)
+        rows = rows_where(self._may_win(items, curves))
+        items, curves = self._land(self.shoot, items[rows], take(curves, rows))
+        # Up to the canonical metric, Newton's preconditioner holds as far as the cut locus.
+        if geometry.alpha <= 0.5:
+            items, curves = self._land(self.polish, items, curves)
+        if len(items):
+            fine = self._straighten(items, resample(curves.nodes, FINE), self.goal)
+            self._land(self.polish, items, fine)
+
+    def _land(self, method: Method, items: Tensor, curves: Curves) -> tuple[Tensor, Curves]:
+        """Solve from the curves' velocities. Returns those that found no geodesic as short."""
+        if len(items) == 0:
+            return items, curves
+        logs = self._try(method, items, curves.velocity(self.geometry))
+        rows = rows_where(logs.length2_to_beat(self.tolerance) > _LANDED * curves.energy)
+        return items[rows], take(curves, rows)
+
+    def _straighten(
+        self, items: Tensor, nodes: Tensor, gradient: float, limit: float = math.inf
+    ) -> Curves:
+        limit = int(min(limit, 2 * self.options.max_iterations))
+        curves = straighten(self.geometry, nodes, _LANDED * self._to_beat()[items], gradient, limit)
+        self.best.iterations.index_add_(0, items, curves.iterations)
+        return curves
+
+    def _may_win(self, items: Tensor, curves: Curves) -> Tensor:
+        geometry, to_beat = self.geometry, self._to_beat()[items]
+        hope = _HOPE / min(geometry.alpha, 1) * frobenius(curves.gradient.flatten(1, 2)).square()
+        known = frobenius(curves.velocity(geometry) - self.best.velocity[items]) < _SAME_VELOCITY
+        return (curves.energy - hope < _ENERGY_MARGIN * to_beat) & ~(known & to_beat.isfinite())

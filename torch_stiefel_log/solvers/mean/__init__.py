@@ -1,0 +1,1 @@
+"""The Frechet mean: its sets, its start and its descent."""
