@@ -1,6 +1,6 @@
 """Maps with a closed form, which is its own local model."""
 
-from collections.abc import Callable, Sequence
+import abc
 from dataclasses import dataclass
 
 import torch
@@ -11,26 +11,23 @@ from ..geometry.frames import nearest_frame, require_finite, require_same_compon
 from ..geometry.geodesic import exp
 from ..geometry.metric import Geometry
 from ..geometry.transport import parallel_transport
+from ..solvers import native
+from ..solvers.options import Settings
 from .function import SmoothMap, Tensors
-from .modes import recording, without_autocast
+from .modes import recording
 
 
-@dataclass(frozen=True)
 class ClosedForm(SmoothMap):
     """Hides a formula's checks and value-dependent series from `vmap` and the compiler."""
 
-    formula: Callable[..., Tensor]
+    @abc.abstractmethod
+    def formula(self, order: int, *inputs: Tensor) -> Tensor: ...
 
     def value(self, *inputs: Tensor) -> Tensors:
-        return (self.formula(*(x.detach() for x in inputs), order=0),)
-
-    def evaluate(self, inputs: Sequence[Tensor]) -> Tensors:
-        # A formula has too few operations for inference mode to repay its copy.
-        with without_autocast(inputs[0].device):
-            return self.value(*inputs)
+        return (self.formula(0, *inputs),)
 
     def local_model(self, order: int, inputs: Tensors, outputs: Tensors) -> Tensors:
-        return (self.formula(*inputs, order=order),)
+        return (self.formula(order, *inputs),)
 
 
 def raw_gradient(raw: Tensor, frame: Tensor, gradient: Tensor) -> Tensor:
@@ -42,40 +39,70 @@ def raw_gradient(raw: Tensor, frame: Tensor, gradient: Tensor) -> Tensor:
         return torch.autograd.grad(nearest_frame(leaf.requires_grad_(), "x", 1), leaf, cotangent)[0]
 
 
-def exp_map(geometry: Geometry) -> ClosedForm:
-    """(x, u) -> Exp_x(u)."""
-    return ClosedForm(lambda x, u, order: exp(geometry, x, u, order))
+@dataclass(frozen=True)
+class Follow(ClosedForm):
+    """(x, u) -> Exp_x(u), or (x, u, v) -> v carried there."""
+
+    geometry: Geometry
+    settings: Settings
+
+    def formula(self, order: int, *inputs: Tensor) -> Tensor:
+        x, u, *carried = inputs
+        if carried:
+            return parallel_transport(self.geometry, x, u, carried[0], order)
+        return exp(self.geometry, x, u, order)
+
+    def value(self, *inputs: Tensor) -> Tensors:
+        end = native.follow(self.geometry, self.settings, *inputs)
+        return super().value(*inputs) if end is None else (end,)
 
 
-def transport_map(geometry: Geometry) -> ClosedForm:
-    """(x, u, v) -> v carried to Exp_x(u)."""
-    return ClosedForm(lambda x, u, v, order: parallel_transport(geometry, x, u, v, order))
-
-
-def lower_bound_map(geometry: Geometry) -> ClosedForm:
+@dataclass(frozen=True)
+class LowerBound(ClosedForm):
     """(x, y) -> a lower bound on the squared distance."""
 
-    def bound(x: Tensor, y: Tensor, order: int) -> Tensor:
-        x, y = nearest_frame(x, "x", order), nearest_frame(y, "y", order)
-        if geometry.has_two_components(x):
+    geometry: Geometry
+
+    def formula(self, order: int, *inputs: Tensor) -> Tensor:
+        x, y = nearest_frame(inputs[0], "x", order), nearest_frame(inputs[1], "y", order)
+        if self.geometry.has_two_components(x):
             require_same_component(x.mT @ y, "pair")
-        return lower_bound2(geometry, x, y)
-
-    return ClosedForm(bound)
+        return lower_bound2(self.geometry, x, y)
 
 
-def nearest_map(name: str) -> ClosedForm:
-    """A raw point with this name -> its nearest frame."""
-    return tangent_map(torch.clone, name)
+@dataclass(frozen=True)
+class Nearest(ClosedForm):
+    """A raw point -> its nearest frame. `names` are for errors: the point's, then the vectors'."""
 
+    names: tuple[str, ...]
 
-def tangent_map(formula: Callable[..., Tensor], point: str, *vectors: str) -> ClosedForm:
-    """`formula` of a frame and vectors, as a checked map of raw tensors with these names."""
-
-    def checked(x: Tensor, *inputs: Tensor, order: int) -> Tensor:
-        x = nearest_frame(x, point, order)
-        for vector, name in zip(inputs, vectors, strict=False):
+    def checked(self, order: int, inputs: Tensors) -> Tensor:
+        x = nearest_frame(inputs[0], self.names[0], order)
+        for vector, name in zip(inputs[1:], self.names[1:], strict=True):
             require_finite(vector, name)
-        return formula(x, *inputs)
+        return x
 
-    return ClosedForm(checked)
+    def formula(self, order: int, *inputs: Tensor) -> Tensor:
+        return self.checked(order, inputs).clone()
+
+
+@dataclass(frozen=True)
+class Project(Nearest):
+    """(x, u) -> `Geometry.project`."""
+
+    geometry: Geometry
+    power: int
+
+    def formula(self, order: int, *inputs: Tensor) -> Tensor:
+        return self.geometry.project(self.checked(order, inputs), inputs[1], self.power)
+
+
+@dataclass(frozen=True)
+class Inner(Nearest):
+    """(x, u) or (x, u, v) -> the inner product of the tangent parts."""
+
+    geometry: Geometry
+
+    def formula(self, order: int, *inputs: Tensor) -> Tensor:
+        x = self.checked(order, inputs)
+        return self.geometry.inner(x, *(self.geometry.project(x, u) for u in inputs[1:]))

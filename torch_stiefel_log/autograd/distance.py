@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from ..geometry.coefficients import length_gradient, to_tangent
@@ -33,21 +32,20 @@ class SquaredDistance(SmoothMap):
     settings: Settings
 
     def value(self, *inputs: Tensor) -> Tensors:
-        x, y = nearest_frame(inputs[0], "x"), nearest_frame(inputs[1], "y")
-        pairs = Pairs(x, y, wants_tangents=False)
+        pairs = Pairs(inputs[0], inputs[1], wants_tangents=False)
         logs, shaped = solve_logs(self.geometry, self.settings, pairs), pairs.shaped
-        converged = shaped(logs.residual <= self.settings.tolerance(x))
+        converged = shaped(logs.residual <= self.settings.tolerance(pairs.like))
         report("log", ~converged, shaped(logs.residual), self.settings.on_failure)
         self._refine_close_pairs(pairs, logs)
         return shaped(logs.length2), shaped(logs.velocity), shaped(pairs.overlap)
 
     def _refine_close_pairs(self, pairs: Pairs, logs: Logs) -> None:
         """1 - M^H M holds only half the digits of a small distance, so measure the tangent."""
-        x, n, p = pairs.x, pairs.n, pairs.p
+        x, n, p = pairs.like, pairs.n, pairs.p
         close = rows_where(logs.length2 < epsilon(x) ** 0.2 * min(1.0, self.geometry.alpha))
         for chunk in chunks(len(close), n * p, x.device):
             rows = close[chunk]
-            start, target = pairs.select(rows)
+            start, target = pairs.select(rows).frames
             tangent = to_tangent(logs.velocity[rows], start, target, pairs.overlap[rows])
             # What x's own rounding leaves in the tangent is normal to the manifold.
             tangent = self.geometry.project(start, tangent)
@@ -75,8 +73,11 @@ class SquaredDistance(SmoothMap):
 
     def local_model(self, order: int, inputs: Tensors, outputs: Tensors) -> Tensors:
         # C cannot describe every log (see `bounded_coefficients`), so it is solved in full.
-        log = Log(self.geometry, self.settings, reports=False)
-        with torch.no_grad():
-            solved = log.value(*(x.detach() for x in inputs))
-        (tangent,) = log.local_model(order, inputs, solved)
+        pairs = Pairs(inputs[0].detach(), inputs[1].detach())
+        logs = solve_logs(self.geometry, self.settings, pairs)
+        solved = (
+            pairs.tangent(logs),
+            pairs.shaped(~logs.missed(self.settings.tolerance(pairs.like))),
+        )
+        (tangent,) = Log(self.geometry, self.settings).local_model(order, inputs, solved)
         return (self.geometry.inner(nearest_frame(inputs[0], "x", order), tangent),)

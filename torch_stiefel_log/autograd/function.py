@@ -47,11 +47,9 @@ class SmoothMap(abc.ABC):
         return outputs
 
     def evaluate(self, inputs: Sequence[Tensor]) -> Tensors:
-        """`value`, as ordinary tensors."""
-        # Inference mode makes each of a solver's many small operations cheaper.
-        with without_autocast(inputs[0].device), torch.inference_mode():
-            outputs = self.value(*inputs)
-        return tuple(output.clone() if output.is_inference() else output for output in outputs)
+        """`value`, whatever modes the caller is in."""
+        with without_autocast(inputs[0].device):
+            return self.value(*(x.detach() for x in inputs))
 
 
 def _vjp(

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from ..geometry.frames import nearest_frame
@@ -11,7 +10,8 @@ from ..geometry.geodesic import exp
 from ..geometry.metric import Geometry
 from ..linalg.batches import flat_batch
 from ..linalg.matrices import frobenius
-from ..solvers.derivatives.differential import InverseDifferential, derivative_limit
+from ..solvers import native
+from ..solvers.derivatives.differential import InverseDifferential
 from ..solvers.failure import report
 from ..solvers.log.pairs import Pairs
 from ..solvers.log.proof import proven_shortest
@@ -24,55 +24,58 @@ from .implicit import correction
 
 @dataclass(frozen=True)
 class Log(SmoothMap):
-    """(x, y) -> the tangent, then converged, residual, iterations, solver and proven.
+    """(x, y) -> the tangent, then converged.
 
-    A log that `reports` raises or warns. Only one that `proves` ever sets proven.
+    A log that `reports` applies the failure policy. The other kind also returns the remaining
+    fields of `LogResult`.
     """
 
     geometry: Geometry
     settings: Settings
     reports: bool = True
-    proves: bool = False
 
     def value(self, *inputs: Tensor) -> Tensors:
-        x, y = nearest_frame(inputs[0], "x"), nearest_frame(inputs[1], "y")
-        pairs = Pairs(x, y)
-        logs = solve_logs(self.geometry, self.settings, pairs)
-        converged = ~logs.missed(self.settings.tolerance(x))
-        proven = (
-            proven_shortest(self.geometry, self.settings, pairs, logs)
-            if self.proves
-            else converged & False
-        )
-        fields = converged, logs.residual, logs.iterations, logs.solver, proven
-        status = [pairs.shaped(field) for field in fields]
-        if self.reports:
-            report("log", ~status[0], status[1], self.settings.on_failure)
-        with torch.inference_mode(False):  # saves copying the largest output
-            return pairs.tangent(logs), *status
+        geometry, settings, pairs = self.geometry, self.settings, Pairs(inputs[0], inputs[1])
+        logs = solve_logs(geometry, settings, pairs)
+        converged = logs.residual <= settings.tolerance(pairs.like)
+        fields = [converged]
+        if not self.reports:
+            proven = proven_shortest(geometry, settings, pairs, logs)
+            fields += logs.residual, logs.iterations, logs.solver, proven
+        elif not converged.all():
+            report(
+                "log", pairs.shaped(~converged), pairs.shaped(logs.residual), settings.on_failure
+            )
+        return pairs.tangent(logs), *map(pairs.shaped, fields)
 
     def _geodesics(self, x: Tensor, tangent: Tensor) -> InverseDifferential:
-        start, tolerance = flat_batch(x.detach(), tangent), self.settings.tolerance(x)
-        return InverseDifferential(self.geometry, start, flat_batch(tangent, tangent), tolerance)
+        start = flat_batch(x.detach(), tangent)
+        return InverseDifferential(
+            self.geometry, start, flat_batch(tangent, tangent), self.settings
+        )
 
     def pullback(
         self, inputs: Tensors, outputs: Tensors, cotangent: Tensor, varied: tuple[int, ...]
     ) -> Tensors:
-        x, y = frames = nearest_frame(inputs[0], "x"), nearest_frame(inputs[1], "y")
-        geodesics, b = self._geodesics(x, outputs[0]), flat_batch(cotangent, cotangent)
+        frames = nearest_frame(inputs[0], "x"), nearest_frame(inputs[1], "y")
+        solved = native.log_gradients(self.geometry, self.settings, *frames, outputs[0], cotangent)
+        residual, *gradients = solved or self._gradients(*frames, outputs[0], cotangent, varied)
+        report_derivative(self.settings, residual, outputs[1])
+        return tuple(
+            raw_gradient(inputs[i], frames[i], gradients[i].view(cotangent.shape)) for i in varied
+        )
+
+    def _gradients(
+        self, x: Tensor, y: Tensor, log: Tensor, cotangent: Tensor, varied: tuple[int, ...]
+    ) -> list[Tensor]:
+        """The residual, and the gradients in those of x and y that are `varied`."""
+        geodesics, b = self._geodesics(x, log), flat_batch(cotangent, cotangent)
         coordinates = geodesics.coordinates(b)
         inside, residual = geodesics.solve_inside(coordinates, adjoint=True)
-        report_derivative(self.settings, residual.masked_fill(frobenius(b) == 0, 0), outputs[1])
-        gradients = []
-        for index in varied:
-            if index == 0:
-                gradient = geodesics.base_gradient(inside, b, coordinates)
-            else:
-                target = flat_batch(y, cotangent)
-                gradient = geodesics.target_gradient(inside, b, coordinates, target)
-            gradient = gradient.view(cotangent.shape)
-            gradients.append(raw_gradient(inputs[index], frames[index], gradient))
-        return tuple(gradients)
+        at_x = geodesics.base_gradient(inside, b, coordinates) if 0 in varied else b
+        target = flat_batch(y, cotangent)
+        at_y = geodesics.target_gradient(inside, b, coordinates, target) if 1 in varied else b
+        return [residual.masked_fill(frobenius(b) == 0, 0), at_x, at_y]
 
     def local_model(self, order: int, inputs: Tensors, outputs: Tensors) -> Tensors:
         x, y = nearest_frame(inputs[0], "x", order), nearest_frame(inputs[1], "y", order)
@@ -87,7 +90,7 @@ class Log(SmoothMap):
 def report_derivative(settings: Settings, residual: Tensor, converged: Tensor) -> None:
     """Apply the failure policy to a linear solve. An item is not warned of twice."""
     residual = residual.reshape(converged.shape)
-    failed = residual > derivative_limit(residual, settings.tolerance(residual))
+    failed = residual > settings.derivative_limit(residual)
     if settings.on_failure == "warn":
         failed = failed & converged
     report("derivative", failed, residual, settings.on_failure)

@@ -11,11 +11,12 @@ from ..geometry.metric import Geometry
 from ..geometry.reduced import split
 from ..linalg.batches import cross_gram, flat_batch
 from ..linalg.matrices import dot
+from ..solvers import native
 from ..solvers.derivatives.differential import InverseDifferential
 from ..solvers.derivatives.hessian import InverseHessian
 from ..solvers.failure import report
-from ..solvers.mean.descent import solve_mean
 from ..solvers.mean.ranks import Ranks
+from ..solvers.mean.rounds import solve_means
 from ..solvers.mean.sets import Sets, first_selector, weighted_sum, worst_member
 from ..solvers.options import Settings
 from .closed_forms import raw_gradient
@@ -75,30 +76,49 @@ class Mean(SmoothMap):
                 overlap = sets.anchor.mT.unsqueeze(1) @ sets.points
                 require_same_component(overlap.reshape(batch + overlap.shape[1:]), "member")
 
-        estimate = solve_mean(geometry, self.settings, sets)
-        residual = estimate.residual.reshape(batch)
+        means = solve_means(geometry, self.settings, sets)
+        residual = means.residual.reshape(batch)
         converged = residual <= self.settings.tolerance(points)
         report("mean", ~converged, residual, self.settings.on_failure)
-        mean, coefficients = estimate.mean, estimate.coefficients
+        mean, coefficients = means.mean, means.coefficients
         if geometry.blocks:
             mean = align(geometry, mean, sets.anchor, 0)
-            turn = (estimate.mean.mH @ mean).unsqueeze(1)
+            turn = (means.mean.mH @ mean).unsqueeze(1)
             a, c = split(coefficients @ turn)
             coefficients = torch.cat([turn.mH @ a, c], -2)
         return *(z.reshape(batch + z.shape[1:]) for z in (mean, coefficients)), converged
 
-    def _linearise(
-        self, sets: Sets, outputs: Tensors
-    ) -> tuple[Tensor, Tensor, InverseDifferential, InverseHessian]:
-        """The flat means, their logs, and the two linear solvers there."""
+    def _logs(self, sets: Sets, outputs: Tensors) -> tuple[Tensor, Tensor]:
+        """The flat means, and their logs."""
         points, mean = sets.points.detach(), outputs[0].reshape(sets.anchor.shape)
         base, p = mean.unsqueeze(1), mean.shape[-1]
         coefficients = outputs[1].reshape(*sets.weights.shape, 2 * p, p)
-        logs = to_tangent(coefficients, base, points, cross_gram(base, points))
-        flat = flat_batch(base, logs), flat_batch(logs, logs)
-        geodesics = InverseDifferential(self.geometry, *flat, self.settings.tolerance(mean))
-        hessian = InverseHessian(mean, sets.weights.detach(), geodesics, self.ranks)
-        return mean, logs, geodesics, hessian
+        return mean, to_tangent(coefficients, base, points, cross_gram(base, points))
+
+    def _linearise(
+        self, sets: Sets, mean: Tensor, logs: Tensor
+    ) -> tuple[InverseDifferential, InverseHessian]:
+        flat = flat_batch(mean.unsqueeze(1), logs), flat_batch(logs, logs)
+        geodesics = InverseDifferential(self.geometry, *flat, self.settings)
+        return geodesics, InverseHessian(mean, sets.weights.detach(), geodesics, self.ranks)
+
+    def _gradients(self, sets: Sets, outputs: Tensors, cotangent: Tensor) -> list[Tensor]:
+        """The residual, and the gradients in the sets' weights and points."""
+        (mean, logs), points, weights = (
+            self._logs(sets, outputs),
+            sets.points.detach(),
+            sets.weights.detach(),
+        )
+        if self.ranks.group is None:
+            tensors = weights, points, logs, mean, cotangent
+            if solved := native.mean_gradients(self.geometry, self.settings, *tensors):
+                return solved
+        geodesics, hessian = self._linearise(sets, mean, logs)
+        solution, inside, residual = hessian.solve_transposed(self.ranks.sum(cotangent))
+        b, targets = flat_batch(solution.unsqueeze(1), logs), flat_batch(points, logs)
+        at_points = geodesics.target_gradient(inside, b, hessian.coordinates(solution), targets)
+        at_points = at_points.view(logs.shape) * weights[..., None, None]
+        return [residual, dot(logs, solution.unsqueeze(1)), at_points]
 
     def pullback(
         self, inputs: Tensors, outputs: Tensors, cotangent: Tensor, varied: tuple[int, ...]
@@ -118,13 +138,8 @@ class Mean(SmoothMap):
                 cotangent, at_anchor = torch.autograd.grad(aligned, (mean, sets.anchor), cotangent)
                 ends, cotangents = [*ends, sets.anchor], [at_anchor]
 
-        _, logs, geodesics, hessian = self._linearise(sets, outputs)
-        solution, inside, residual = hessian.solve_transposed(self.ranks.sum(cotangent))
+        residual, at_weights, at_points = self._gradients(sets, outputs, cotangent)
         report_derivative(self.settings, residual, outputs[2])
-        b, targets = flat_batch(solution.unsqueeze(1), logs), flat_batch(sets.points, logs)
-        at_points = geodesics.target_gradient(inside, b, hessian.coordinates(solution), targets)
-        at_points = at_points.view(logs.shape) * sets.weights[..., None, None]
-        at_weights = dot(logs, solution.unsqueeze(1)) if 1 in varied else 0 * sets.weights.detach()
         with recording(at_points, at_weights) as first:
             at_points, at_weights = torch.autograd.grad(ends, leaves, [*first, *cotangents])
         if 0 in varied:
@@ -135,7 +150,8 @@ class Mean(SmoothMap):
 
     def local_model(self, order: int, inputs: Tensors, outputs: Tensors) -> Tensors:
         sets = self._sets(nearest_frame(inputs[0], "points", order), *inputs[1:])[0]
-        mean, logs, geodesics, hessian = self._linearise(sets, outputs)
+        mean, logs = self._logs(sets, outputs)
+        geodesics, hessian = self._linearise(sets, mean, logs)
 
         def check_members(residual: Tensor) -> None:
             worst = worst_member(residual.view(sets.weights.shape), self.ranks)

@@ -5,6 +5,7 @@ docs/shortest.md derives the radii and gives the evidence for the angles.
 
 import functools
 import math
+from typing import NamedTuple
 
 import torch
 from scipy.optimize import brentq
@@ -58,26 +59,39 @@ def is_plainly_far(geometry: Geometry, overlap: Tensor) -> Tensor:
     return far
 
 
+class DoubtLimits(NamedTuple):
+    radius: float  # a geodesic that is shorter is proven
+    harmless: float  # a velocity of smaller Frobenius norm passes the other tests
+    angle: float  # for |[A; R]|
+    conjugate: float  # for the mean of the two largest angles of R
+    generator: float  # for |X|, where the first test does not imply it
+
+
+def doubt_limits(geometry: Geometry, p: int, is_complex: bool) -> DoubtLimits:
+    alpha, angle = geometry.alpha, _FLAG_ANGLE if geometry.blocks else _FRAME_ANGLE
+    conjugate = _CONJUGATE_MARGIN * _conjugate_angle(alpha)
+    harmless = min(angle, conjugate, _GENERATOR_ANGLE / (1 + 2 * alpha))
+    turns = (1 + 2 * alpha) * angle > _GENERATOR_ANGLE and alpha > 0.5
+    radius = proven_radius(geometry, p, is_complex)
+    return DoubtLimits(radius, harmless, angle, conjugate, _GENERATOR_ANGLE if turns else math.inf)
+
+
 def may_be_past_cut(geometry: Geometry, velocity: Tensor) -> Tensor:
     """Whether each reduced velocity turns far enough that a shorter geodesic may exist."""
-    angle = _FLAG_ANGLE if geometry.blocks else _FRAME_ANGLE
-    conjugate = _CONJUGATE_MARGIN * _conjugate_angle(geometry.alpha)
-    harmless = min(angle, conjugate, _GENERATOR_ANGLE / (1 + 2 * geometry.alpha))
-    radius = proven_radius(geometry, velocity.shape[-1], velocity.is_complex())
-    doubtful = ~(frobenius(velocity) < harmless) & ~(
-        inner(geometry, velocity, velocity) < radius**2
-    )
+    limits = doubt_limits(geometry, velocity.shape[-1], velocity.is_complex())
+    proven = inner(geometry, velocity, velocity) < limits.radius**2
+    doubtful = ~(proven | (frobenius(velocity) < limits.harmless))
     rows = rows_where(doubtful)
     if len(rows) == 0:
         return doubtful
     velocity = velocity[rows]
-    far = ~spectral_norm_below(velocity, angle)
-    if (1 + 2 * geometry.alpha) * angle > _GENERATOR_ANGLE and geometry.alpha > 0.5:
-        far |= ~spectral_norm_below(generator(geometry, velocity), _GENERATOR_ANGLE)
-    if conjugate < angle:
+    far = ~spectral_norm_below(velocity, limits.angle)
+    if limits.generator < math.inf:
+        far |= ~spectral_norm_below(generator(geometry, velocity), limits.generator)
+    if limits.conjugate < limits.angle:
         r = split(velocity)[1]
-        steep = rows_where(~far & ~spectral_norm_below(r, conjugate))
-        angles = torch.linalg.eigvalsh(r[steep].mH @ r[steep]).clamp_min(0).sqrt()
+        steep = rows_where(~far & ~spectral_norm_below(r, limits.conjugate))
+        angles = torch.linalg.svdvals(r[steep])
         # A complex column turns in two real planes, so it pairs with itself.
-        far[steep] = velocity.is_complex() or angles[:, -2:].sum(1) > 2 * conjugate
+        far[steep] = velocity.is_complex() or angles[:, :2].sum(1) > 2 * limits.conjugate
     return doubtful.index_copy_(0, rows, far)

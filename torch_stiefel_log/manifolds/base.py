@@ -1,20 +1,12 @@
 """The `geoopt.Manifold` interface, written once for frames, flags and subspaces."""
 
-from functools import partial
-
 import geoopt
 import torch
 from geoopt.manifolds.base import ScalingInfo
 from torch import Tensor
 
 from ..arguments import require_choice, require_positive
-from ..autograd.closed_forms import (
-    exp_map,
-    lower_bound_map,
-    nearest_map,
-    tangent_map,
-    transport_map,
-)
+from ..autograd.closed_forms import Follow, Inner, LowerBound, Nearest, Project
 from ..autograd.distance import SquaredDistance
 from ..autograd.factors import Polar
 from ..autograd.log import Log
@@ -95,7 +87,7 @@ class FrameManifold(geoopt.Manifold):
         Raises `ValueError` if u is longer than the reciprocal of the dtype's epsilon.
         """
         (x, u), dtype = prepare(self.blocks, x=x, u=u)
-        return exp_map(self._geometry(x))(x, u)[0].to(dtype)
+        return Follow(self._geometry(x), self._settings())(x, u)[0].to(dtype)
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
         """The retraction is `expmap`."""
@@ -107,17 +99,17 @@ class FrameManifold(geoopt.Manifold):
         Raises `ConvergenceError` if no geodesic arrives, and in backward at a conjugate point.
         Raises `ValueError` for square real frames in different components of O(n).
         """
-        return self._log(x, y, reports=True).tangent
+        return self._log(x, y, reports=True)[0]
 
     def solve_log(self, x: Tensor, y: Tensor) -> LogResult:
         """`logmap` with a report on each item, in place of `ConvergenceError`."""
-        return self._log(x, y, reports=False)
+        return LogResult(*self._log(x, y, reports=False))
 
     @opaque
-    def _log(self, x: Tensor, y: Tensor, reports: bool) -> LogResult:
+    def _log(self, x: Tensor, y: Tensor, reports: bool) -> tuple[Tensor, ...]:
         (x, y), dtype = prepare(self.blocks, x=x, y=y)
-        tangent, *status = Log(self._geometry(x), self._settings(), reports, not reports)(x, y)
-        return LogResult(tangent.to(dtype), *status)
+        tangent, *status = Log(self._geometry(x), self._settings(), reports)(x, y)
+        return tangent.to(dtype), *status
 
     @opaque
     def _dist2(self, x: Tensor, y: Tensor) -> tuple[Tensor, torch.dtype]:
@@ -143,7 +135,7 @@ class FrameManifold(geoopt.Manifold):
         Raises `ValueError` for square real frames in different components of O(n).
         """
         (x, y), dtype = prepare(self.blocks, x=x, y=y)
-        square = self.alpha0 * lower_bound_map(self._geometry(x))(x, y)[0]
+        square = self.alpha0 * LowerBound(self._geometry(x))(x, y)[0]
         return scalars_like(_root(square), dtype, keepdim)
 
     @opaque
@@ -174,13 +166,12 @@ class FrameManifold(geoopt.Manifold):
         radians it raises `ValueError`, except on spheres and Grassmannians.
         """
         (x, u, v), dtype = prepare(self.blocks, x=x, u=u, v=v)
-        return transport_map(self._geometry(x))(x, u, v)[0].to(dtype)
+        return Follow(self._geometry(x), self._settings())(x, u, v)[0].to(dtype)
 
     @opaque
     def _project(self, power: int, **named: Tensor) -> Tensor:
         (x, u), dtype = prepare(self.blocks, **named)
-        project = partial(self._geometry(x).project, power=power)
-        tangent = tangent_map(project, *named)(x, u)[0]
+        tangent = Project(tuple(named), self._geometry(x), power)(x, u)[0]
         return (tangent if power == 0 or self.alpha0 == 1 else tangent / self.alpha0).to(dtype)
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
@@ -198,7 +189,7 @@ class FrameManifold(geoopt.Manifold):
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """`proju(y, v)`: the cheap transport for optimisers. See `parallel_transport`."""
         (start, _, _), _ = prepare(self.blocks, x=x, y=y, v=v)
-        nearest_map("x")(start.detach())  # only for its checks
+        Nearest(("x",))(start.detach())  # only for its checks
         return self._project(0, y=y, v=v)
 
     @opaque
@@ -206,7 +197,7 @@ class FrameManifold(geoopt.Manifold):
         """y = `expmap(x, u)`, and `transp(x, y, v)`. For optimisers: v's values are not checked."""
         (x, u, v), dtype = prepare(self.blocks, x=x, u=u, v=v)
         geometry = self._geometry(x)
-        y = exp_map(geometry)(x, u)[0]
+        y = Follow(geometry, self._settings())(x, u)[0]
         with without_autocast(x.device):
             return y.to(dtype), geometry.project(y, v).to(dtype)
 
@@ -217,12 +208,7 @@ class FrameManifold(geoopt.Manifold):
     @opaque
     def _inner(self, **named: Tensor) -> tuple[Tensor, torch.dtype]:
         (x, *vectors), dtype = prepare(self.blocks, **named)
-        geometry = self._geometry(x)
-
-        def product(x: Tensor, *vectors: Tensor) -> Tensor:
-            return geometry.inner(x, *(geometry.project(x, vector) for vector in vectors))
-
-        return self.alpha0 * tangent_map(product, *named)(x, *vectors)[0], dtype
+        return self.alpha0 * Inner(tuple(named), self._geometry(x))(x, *vectors)[0], dtype
 
     def inner(
         self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False

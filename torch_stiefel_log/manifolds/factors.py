@@ -4,7 +4,7 @@ import geoopt
 import torch
 from torch import Tensor
 
-from ..autograd.closed_forms import nearest_map
+from ..autograd.closed_forms import Nearest
 from ..autograd.factors import LeadingVectors, Polar
 from ..autograd.modes import autocast_is_on, opaque, without_autocast
 from .inputs import prepare, working_dtype
@@ -35,7 +35,7 @@ def map_frame(manifold: geoopt.Manifold, matrix: Tensor, x: Tensor) -> Tensor:
         raise TypeError(f"x has dtype {dtype} and the layer {matrix.dtype}; convert one with .to.")
     blocks = manifold._geometry(x).block_slices or [slice(None)]
     with without_autocast(x.device):
-        image = matrix.to(x.dtype) @ nearest_map("x")(x)[0]
+        image = matrix.to(x.dtype) @ Nearest(("x",))(x)[0]
         frame = Polar()(image[..., blocks[0]])[0]
         for block in blocks[1:]:
             rest = image[..., block] - frame @ (frame.mH @ image[..., block])

@@ -13,6 +13,7 @@ SolverName = Literal["auto", "scipy"]
 FailurePolicy = Literal["raise", "warn"]
 ScipyMethod = Literal["trust-ncg", "trust-krylov"]
 ScipyStart = Literal["auto", "zero", "projection"]
+Backend = Literal["auto", "native", "torch"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,13 +29,16 @@ class SolverOptions:
     max_iterations : int
         The iteration limit of each solver of the log, for each start.
     restarts : int
-        Further starts for an item that stalled or may be past a cut point; 0 tries none.
+        The budget of the search for a shorter geodesic. With 0, any that arrives is kept.
     max_mean_iterations : int
         The iteration limit of the mean.
     scipy_method : {"trust-ncg", "trust-krylov"}
         The trust region of `scipy.optimize.minimize`.
     scipy_start : {"auto", "zero", "projection"}
         Its first start. "auto" is the projection of y - x for frames, and zero for flags.
+    backend : {"auto", "native", "torch"}
+        "auto" uses the compiled core if there is one and the problem suits it. "native" uses it
+        at any size, and raises `RuntimeError` without it. "torch" never does.
 
     Raises
     ------
@@ -48,6 +52,7 @@ class SolverOptions:
     max_mean_iterations: int = 300
     scipy_method: ScipyMethod = "trust-ncg"
     scipy_start: ScipyStart = "auto"
+    backend: Backend = "auto"  # which is also what a pickle without it gets
 
     def __post_init__(self) -> None:
         if self.tolerance is not None:
@@ -57,6 +62,7 @@ class SolverOptions:
         require_count("max_mean_iterations", self.max_mean_iterations)
         require_choice("scipy_method", self.scipy_method, ScipyMethod)
         require_choice("scipy_start", self.scipy_start, ScipyStart)
+        require_choice("backend", self.backend, Backend)
 
 
 @dataclass(frozen=True)
@@ -79,3 +85,15 @@ class Settings:
         """Where an iteration stops: well inside the tolerance, but above rounding."""
         rounding = 8 * epsilon(like) * math.sqrt(like.shape[-1])
         return min(max(0.3 * self.tolerance(like), rounding), 0.5 * self.tolerance(like))
+
+    def search_goal(self, like: Tensor) -> float:
+        """The goal of the stages that run in double precision."""
+        return min(self.solver_tolerance(like) / 10, 1e-6)
+
+    def derivative_goal(self, like: Tensor) -> float:
+        """The relative residual at which a derivative's linear solve stops."""
+        return self.tolerance(like) * (50 if epsilon(like) < 1e-10 else 1)
+
+    def derivative_limit(self, like: Tensor) -> float:
+        """The relative residual past which a derivative has lost half of its digits."""
+        return max(math.sqrt(epsilon(like)), 2 * self.derivative_goal(like))

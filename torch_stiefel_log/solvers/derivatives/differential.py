@@ -1,7 +1,5 @@
 """The inverse of the differential of Exp, which is what the implicit function theorem needs."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -10,17 +8,8 @@ from ...geometry.jacobian import Jacobian
 from ...geometry.metric import Geometry
 from ...geometry.reduced import rotations, split
 from ...linalg.matrices import epsilon, frobenius, skew
+from ..options import Settings
 from .linear import solve_jacobian
-
-
-def derivative_goal(like: Tensor, tolerance: float) -> float:
-    """The relative residual at which a derivative's linear solve stops."""
-    return 50 * tolerance if epsilon(like) < 1e-10 else tolerance
-
-
-def derivative_limit(like: Tensor, tolerance: float) -> float:
-    """The relative residual past which a derivative has lost half of its digits."""
-    return max(math.sqrt(epsilon(like)), 2 * derivative_goal(like, tolerance))
 
 
 def turn_pullback(cotangent: Tensor, point: Tensor) -> Tensor:
@@ -44,9 +33,9 @@ class InverseDifferential:
     geodesic, with the metric applied at both ends.
     """
 
-    def __init__(self, geometry: Geometry, x: Tensor, u: Tensor, tolerance: float) -> None:
+    def __init__(self, geometry: Geometry, x: Tensor, u: Tensor, settings: Settings) -> None:
         self.geometry, self.x = geometry, x
-        self.goal, self.limit = derivative_goal(x, tolerance), derivative_limit(x, tolerance)
+        self.goal, self.limit = settings.derivative_goal(x), settings.derivative_limit(x)
         along = x.mH @ u
         self.q, r = normal_basis(x, torch.baddbmm(u, x, along, alpha=-1))
         self.velocity = torch.cat([geometry.horizontal(along), r], 1)

@@ -13,8 +13,7 @@ from torch import Tensor
 from ...geometry.bounds import block_weight, reversal_cost, span_cost
 from ...geometry.metric import Geometry
 from ...linalg.matrices import identity, sym
-
-_CLASSES_PER_RESTART = 64
+from ..policy import class_budget
 
 
 class Classes(NamedTuple):
@@ -28,10 +27,6 @@ class Classes(NamedTuple):
 
     def frames(self, items: Tensor, ranks: Tensor) -> Tensor:
         return _reverse(self.aligned[items], self.axes[items], self.flips[items, ranks])
-
-
-def class_budget(geometry: Geometry, restarts: int) -> int:
-    return min(2 ** len(geometry.blocks), max(1, _CLASSES_PER_RESTART * restarts))
 
 
 def _reverse(frame: Tensor, axes: Tensor, flips: Tensor) -> Tensor:

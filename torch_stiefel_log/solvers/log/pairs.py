@@ -1,10 +1,13 @@
 """Pairs of frames as p x p problems, and their solutions as tangents again."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
 from ...geometry.bases import CholeskyBasis, NarrowBasis, bounded_coefficients
 from ...geometry.coefficients import to_tangent
+from ...geometry.frames import nearest_frame
 from ...geometry.reduced import split
 from ...linalg.batches import cross_gram, gather
 from ...linalg.matrices import epsilon, frobenius
@@ -19,37 +22,57 @@ def in_double(x: Tensor) -> Tensor:
 
 
 class Pairs:
-    """Orthonormal x and y, which broadcast, as one flat batch."""
+    """Points x and y of equal rank, which broadcast, as one flat batch.
 
-    def __init__(self, x: Tensor, y: Tensor, wants_tangents: bool = True) -> None:
-        self.x, self.y, self._wants_tangents = x, y, wants_tangents
-        self.n, self.p = x.shape[-2:]
-        overlap = cross_gram(x, y)
-        self.batch = overlap.shape[:-2]
-        self.overlap = overlap.reshape(-1, self.p, self.p).contiguous()
+    They are checked and made exact frames on first use, unless they `are_frames` already.
+    """
+
+    def __init__(
+        self, x: Tensor, y: Tensor, wants_tangents: bool = True, are_frames: bool = False
+    ) -> None:
+        self.raw, self.wants_tangents, self._are_frames = (x, y), wants_tangents, are_frames
+        self.like, (self.n, self.p) = x, x.shape[-2:]
+        sizes = zip(x.shape[:-2], y.shape[:-2], strict=True)
+        self.batch = torch.Size([other if size == 1 else size for size, other in sizes])
+        self.known_tangent: Tensor | None = None
         # Tangents of the rows that were solved in an explicit basis, which C may not describe.
         self.explicit: list[tuple[Tensor, Tensor]] = []
 
-    def shaped(self, field: Tensor) -> Tensor:
-        return field.reshape(self.batch + field.shape[1:])
+    def _as_frames(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        return (x, y) if self._are_frames else (nearest_frame(x, "x"), nearest_frame(y, "y"))
 
-    def select(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        return gather(self.x, self.batch, rows), gather(self.y, self.batch, rows)
+    @cached_property
+    def frames(self) -> tuple[Tensor, Tensor]:
+        return self._as_frames(*self.raw)
+
+    @cached_property
+    def overlap(self) -> Tensor:
+        return cross_gram(*self.frames).reshape(-1, self.p, self.p).contiguous()
+
+    def shaped(self, field: Tensor) -> Tensor:
+        return field if len(self.batch) == 1 else field.reshape(self.batch + field.shape[1:])
+
+    def select(self, rows: Tensor) -> "Pairs":
+        x, y = self._as_frames(*(gather(z, self.batch, rows) for z in self.raw))
+        return Pairs(x, y, self.wants_tangents, are_frames=True)
 
     def basis(self, rows: slice | Tensor) -> CholeskyBasis | NarrowBasis:
         """A basis for these rows that is never formed."""
         if self.n >= 2 * self.p:
             return CholeskyBasis(self.overlap[rows])
-        s = cross_gram(complement(self.x, self.x), self.y)
+        x, y = self.frames
+        s = cross_gram(complement(x, x), y)
         return NarrowBasis(s.reshape(len(self.overlap), *s.shape[-2:])[rows])
 
-    def keep_tangents(self, rows: Tensor, explicit: "ExplicitPairs", logs: Logs) -> None:
-        if self._wants_tangents:
-            self.explicit.append((rows, explicit.tangent(logs).to(self.x)))
+    def keep_tangents(self, rows: Tensor, part: "Pairs | ExplicitPairs", logs: Logs) -> None:
+        if self.wants_tangents:
+            self.explicit.append((rows, part.tangent(logs).to(self.like)))
 
     def tangent(self, logs: Logs) -> Tensor:
-        x, y, overlap = self.x.detach(), self.y.detach(), self.shaped(self.overlap)
-        tangent = to_tangent(self.shaped(logs.velocity), x, y, overlap).contiguous()
+        tangent = self.known_tangent
+        if tangent is None:
+            coefficients, overlap = self.shaped(logs.velocity), self.shaped(self.overlap)
+            tangent = to_tangent(coefficients, *self.frames, overlap).contiguous()
         for rows, tangents in self.explicit:
             tangent.view(-1, self.n, self.p)[rows] = tangents
         return tangent
@@ -59,8 +82,8 @@ class ExplicitPairs:
     """Some of the pairs in double precision, in a basis with all min(p, n - p) normal columns."""
 
     def __init__(self, pairs: Pairs, rows: Tensor) -> None:
-        self._rounding = epsilon(pairs.x)
-        self._x, y = (newton_schulz_step(in_double(z)) for z in pairs.select(rows))
+        self._rounding = epsilon(pairs.like)
+        self._x, y = (newton_schulz_step(in_double(z)) for z in pairs.select(rows).frames)
         self._q = complement(self._x, y)
         self.s = self._q.mH @ y
         self.target = torch.cat([self._x.mH @ y, self.s], 1)

@@ -9,7 +9,8 @@ from ...geometry.metric import Geometry
 from ...linalg.batches import chunks, rows_where
 from ...linalg.matrices import epsilon, identity
 from ..options import Settings
-from .classes import class_budget, sign_classes
+from ..policy import class_budget
+from .classes import sign_classes
 from .pairs import ExplicitPairs, Pairs
 from .record import Logs
 from .search import class_start
@@ -20,12 +21,12 @@ _EXACT = 1e-11
 
 def proven_shortest(geometry: Geometry, settings: Settings, pairs: Pairs, logs: Logs) -> Tensor:
     """By the injectivity radius, by the lower bound, or by ruling out every sign class."""
-    arrived = ~logs.missed(settings.tolerance(pairs.x))
+    arrived = ~logs.missed(settings.tolerance(pairs.like))
     if settings.closed_form:
         return arrived
     geometry, scale = geometry.simplified(pairs.n, pairs.p)
     length = (logs.length2 / scale).sqrt()
-    proven = length + 10 * logs.residual < proven_radius(geometry, pairs.p, pairs.x.is_complex())
+    proven = length + 10 * logs.residual < proven_radius(geometry, pairs.p, pairs.like.is_complex())
     # A length is known to rounding and to the square of its residual.
     slack = 1e-12 + 4 * epsilon(length) * pairs.p**0.5 + 10 * logs.residual.square()
     needed = (length - slack * (1 + length)).clamp_min(0).square()

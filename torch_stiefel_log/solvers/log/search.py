@@ -17,11 +17,12 @@ from ...linalg.batches import concatenate, rows_where, take
 from ...linalg.logm import unitary_log
 from ...linalg.matrices import add_identity_, frobenius, single_precision
 from ..options import SolverOptions
+from ..policy import start_count
 from .classes import sign_classes
 from .near_cut import approach_cut
 from .paths import COARSE, FINE, Curves, parabola, resample, straighten
 from .record import Logs, challenge, unsolved
-from .starts import start_count, start_curve
+from .starts import start_curve
 
 _SHOTS_PER_RESTART = 4
 # The residual, and so the error in length, at which rival classes are compared.

@@ -10,10 +10,10 @@ from ...geometry.metric import Geometry
 from ...geometry.reduced import split
 from ...linalg.batches import chunks, put_, rows_where, take
 from ...linalg.logm import unitary_log
+from .. import native
 from ..options import Settings
-from ..policy import Solver
+from ..policy import Solver, class_budget
 from ..trust_region.minimise import paper_start, trust_region
-from .classes import class_budget
 from .newton import newton
 from .pairs import ExplicitPairs, Pairs, in_double
 from .quick import quick_logs
@@ -26,17 +26,33 @@ _NEWTON_ITERATIONS = 30
 
 def solve_logs(geometry: Geometry, settings: Settings, pairs: Pairs) -> Logs:
     """The shortest geodesic found for each pair. `pairs.tangent` turns the result into tangents."""
-    if geometry.has_two_components(pairs.x):
+    compiled = native.logs(geometry, settings, *pairs.raw, pairs.wants_tangents)
+    if compiled is None:
+        return _solve_in_torch(geometry, settings, pairs)
+    fields, pairs.overlap, pairs.known_tangent, all_arrived = compiled
+    logs = Logs(*fields)
+    if not all_arrived:
+        rows = rows_where(logs.missed(settings.solver_tolerance(pairs.like)))
+        rest = pairs.select(rows)
+        again = _solve_in_torch(geometry, settings, rest)
+        pairs.keep_tangents(rows, rest, again)
+        put_(logs, rows, again)
+    return logs
+
+
+def _solve_in_torch(geometry: Geometry, settings: Settings, pairs: Pairs) -> Logs:
+    """The stages in order. The core has the same, but for the last resort and the rarest cases."""
+    if geometry.has_two_components(pairs.like):
         require_same_component(pairs.shaped(pairs.overlap), "pair")
     geometry, scale = geometry.simplified(pairs.n, pairs.p)
 
     logs, doubtful = quick_logs(geometry, settings, pairs)
-    unsettled = rows_where(logs.missed(settings.solver_tolerance(pairs.x)) | doubtful)
+    unsettled = rows_where(logs.missed(settings.solver_tolerance(pairs.like)) | doubtful)
     size = pairs.p * (pairs.n + pairs.p * class_budget(geometry, settings.options.restarts)) // 8
     for chunk in chunks(len(unsettled), size, unsettled.device):
         rows = unsettled[chunk]
         explicit = ExplicitPairs(pairs, rows)
-        stages = _Stages(geometry, settings, explicit.target, settings.solver_tolerance(pairs.x))
+        stages = _Stages(geometry, settings, explicit.target, pairs.like)
         best = stages.first(take(logs, rows))
         best = stages.search(best)
         best = stages.last_resort(best)
@@ -50,11 +66,11 @@ class _Stages:
     """What follows the quick pass, for reduced targets in double precision."""
 
     def __init__(
-        self, geometry: Geometry, settings: Settings, target: Tensor, tolerance: float
+        self, geometry: Geometry, settings: Settings, target: Tensor, like: Tensor
     ) -> None:
         self._geometry, self._settings, self._target = geometry, settings, target
-        self._options, self._tolerance = settings.options, tolerance
-        self._goal = min(tolerance / 10, 1e-6)
+        self._options, self._tolerance = settings.options, settings.solver_tolerance(like)
+        self._goal = settings.search_goal(like)
         self._is_group = target.shape[1] == target.shape[2] and not geometry.blocks
 
     def _shoot(self, target: Tensor, velocity: Tensor, goal: float, close: bool = True) -> Logs:

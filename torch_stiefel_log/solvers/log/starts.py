@@ -47,12 +47,6 @@ def _rotation_midpoint(end: Tensor, phase: complex = 1) -> Tensor:
     return expm(unitary_log(rotation) / 2)[..., :p]
 
 
-def start_count(geometry: Geometry, like: Tensor, restarts: int) -> int:
-    """Local minima grow more numerous as alpha falls, and are more numerous on complex frames."""
-    restarts_per_curve = 8 if geometry.alpha >= 1 else 4 if geometry.alpha > 1 / 3 else 1
-    return max(1, math.ceil(restarts / max(1, restarts_per_curve // (1 + like.is_complex()))))
-
-
 def start_curve(geometry: Geometry, target: Tensor, index: int) -> tuple[Tensor, Tensor]:
     """The midpoint and the end of the curve with this number. The first are the likeliest."""
     if geometry.blocks and index:

@@ -36,11 +36,16 @@ def follow_logs(
     goal, limit = max(accuracy / 2, settings.goal(start)), settings.options.max_iterations
     logs, velocity = shoot_pairs(simple, pairs, rows, start, goal, limit, exact=True)
     logs.length2.mul_(scale)
-    doubtful = settled if settings.closed_form else may_be_past_cut(simple, velocity)
+    doubtful = (
+        settled
+        if settings.closed_form or not settings.options.restarts
+        else may_be_past_cut(simple, velocity)
+    )
     lost = rows_where(logs.missed(max(accuracy, settings.solver_tolerance(start))))
     if len(lost):
-        afresh = Pairs(*pairs.select(lost))
-        put_(logs, lost, solve_logs(geometry, settings, afresh))
-        pairs.explicit += [(lost[some], tangents) for some, tangents in afresh.explicit]
+        rest = pairs.select(lost)
+        afresh = solve_logs(geometry, settings, rest)
+        pairs.keep_tangents(lost, rest, afresh)
+        put_(logs, lost, afresh)
         doubtful[lost] = False
     return logs, doubtful

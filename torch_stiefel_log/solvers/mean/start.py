@@ -1,15 +1,56 @@
-"""A rough chordal mean that depends neither on the members' order nor on their frames."""
+"""Where a mean starts. It depends neither on the members' order nor on their frames."""
 
 import torch
 from torch import Tensor
 
+from ...geometry.geodesic import exp
 from ...geometry.metric import Geometry
-from ...linalg.batches import cross_gram
-from ...linalg.matrices import dot, fixed_noise
-from ...linalg.polar import polar
+from ...linalg.batches import cross_gram, rows_where
+from ...linalg.matrices import dot, fixed_noise, shorten
+from ...linalg.polar import cholesky_orthonormalise, polar
+from ..log.pairs import Pairs
+from ..log.stages import solve_logs
+from ..options import Settings
 from .sets import Sets, first_selector, side_by_side, weighted_sum, worst_member
 
 _SWEEPS = 4
+# Descent ends at a saddle only from a symmetric start, which a step of this length spoils.
+_NUDGE = 0.03
+# Sets that spread less, in mean squared chord, have no saddle near their chordal mean.
+_TIGHT = 0.5
+
+
+def nudge(mean: Tensor) -> Tensor:
+    return shorten(fixed_noise(mean.shape[1:], mean, seed=1), _NUDGE)
+
+
+def first_mean(geometry: Geometry, settings: Settings, sets: Sets) -> Tensor:
+    """The chordal mean, nudged if the set is spread; for two members, a point of their geodesic."""
+    mean, points, weights, ranks = (
+        rough_chordal_mean(geometry, sets),
+        sets.points,
+        sets.weights,
+        sets.ranks,
+    )
+    overlap, p = cross_gram(mean.unsqueeze(1), points), mean.shape[-1]
+    if geometry.blocks:
+        chords = p - dot(overlap, geometry.diagonal_blocks(overlap))
+    else:
+        chords = 2 * (p - overlap.diagonal(dim1=2, dim2=3).real.sum(2))
+    spread = ranks.sum((weights * chords).sum(1)) > _TIGHT
+    # Rows that are zero in every member are padding, and stay zero.
+    used = ranks.sum(weighted_sum(weights, points.abs())).sum(2, keepdim=True) > 0
+    step = geometry.project(mean, nudge(mean) * (used & spread.view(-1, 1, 1)))
+    mean = cholesky_orthonormalise(mean + step)
+
+    rows = rows_where(ranks.sum((weights > 0).sum(1)) == 2)
+    if len(rows):
+        sets = sets.take(rows)
+        pairs = Pairs(sets.anchor.unsqueeze(1), sets.points, are_frames=True)
+        with ranks.failing_together():
+            logs = pairs.tangent(solve_logs(geometry, settings, pairs))
+        mean[rows] = exp(geometry, sets.anchor, ranks.sum(weighted_sum(sets.weights, logs)))
+    return mean
 
 
 def rough_chordal_mean(geometry: Geometry, sets: Sets) -> Tensor:

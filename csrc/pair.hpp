@@ -1,0 +1,104 @@
+// The log between two n x p frames: the stages of solvers/log/stages.py, up to the last resort.
+#pragma once
+
+#include "search.hpp"
+
+namespace core {
+
+// Replaces x by its polar factor. Returns false if x is no frame, by the limits of
+// geometry/frames.py.
+template <class M, class Tall>
+bool make_frame(Tall& x) {
+  for (int step = 0;; ++step) {
+    const M error = plus_identity(cross<M>(x, x), -1);
+    const double drift = norm(error);
+    if (drift <= 64 * epsilon * std::sqrt(x.cols()) || step == 10) return true;
+    if (!(drift < 0.69)) return false;
+    for (Index i = 0; step == 0 && drift > 0.0099 && i < x.cols() * x.cols(); ++i)
+      if (std::abs(error(i / x.cols(), i % x.cols())) > 0.0099) return false;
+    x = x * plus_identity(error * plus_identity(0.375 * error, -0.5));
+    if (drift < 1e-5) return true;
+  }
+}
+
+template <class M>
+class Pair {
+ public:
+  using Tall = typename M::Large;
+  Pair(const Geometry<M>& geometry, const Plan& plan, const Tall& x, const Tall& y) : overlap(cross<M>(x, y)), geometry_(geometry), plan_(plan), x_(x), y_(y) {}
+
+  // A smooth guess at the coefficients [A; C].
+  Reduced<M> estimate() const { return plan_.closed_form ? grassmann_log(geometry_, overlap) : series_log(geometry_, overlap); }
+
+  // Shoots from coefficients, in the basis that the Cholesky factor of 1 - M^H M stands for.
+  void follow(Reduced<M> start, double goal, bool exact) {
+    constexpr double noise = 64 * epsilon;
+    const Cholesky basis(plus_identity(-1 * cross<M>(overlap, overlap), 1 + 4 * noise));
+    if (!basis.is_definite) return;
+    start.rest = basis.upper * start.rest;
+    log = shoot(geometry_, {overlap, basis.upper}, std::move(start), goal, plan_.max_iterations, exact);
+    coefficients = {log.velocity.top, cross<M>(basis.inverse_adjoint, log.velocity.rest)};
+    log.residual += 3 * noise * norm(cross<M>(coefficients.rest, coefficients.rest));
+  }
+  bool is_doubtful() const { return !plan_.closed_form && plan_.restarts && may_be_past_cut(geometry_, plan_.doubt, log.velocity); }
+
+  void solve() {
+    const bool is_group = !geometry_.k && !geometry_.blocks();
+    if (!is_group && !is_plainly_far()) follow(estimate(), plan_.goal, plan_.closed_form);
+    if (!(log.residual <= plan_.tolerance) || is_doubtful()) solve_in_basis(is_group);
+    if (plan_.closed_form || is_group) log.solver = Solver::closed_form;
+  }
+
+  // sum <- sum + weight * the tangent.
+  void add_tangent(Tall& sum, double weight) const {
+    const bool has_basis = q_.rows() > 0;
+    add_product(sum, weight, x_, has_basis ? log.velocity.top : along());
+    add_product(sum, weight, has_basis ? q_ : y_, has_basis ? log.velocity.rest : coefficients.rest);
+  }
+  // The tangent's coefficient on x, when the other is on y.
+  M along() const { return coefficients.top - overlap * coefficients.rest; }
+
+  M overlap;
+  Log<M> log{0 * Reduced<M>::origin(overlap.cols())};
+  Reduced<M> coefficients = log.velocity;
+
+ private:
+  bool is_plainly_far() const {
+    if (plan_.closed_form || norm(plus_identity(overlap, -1)) < (geometry_.blocks() ? 0.8 : 1.9)) return false;
+    if (!geometry_.blocks()) return !eigenvalues_below(-1 * sym(overlap), -std::cos(plan_.doubt.angle));
+    const M blocks = geometry_.diagonal_blocks(overlap);
+    return !eigenvalues_below(-1 * cross<M>(blocks, blocks), -square(0.2));
+  }
+
+  void solve_in_basis(bool is_group) {
+    q_ = complement(x_, y_);
+    const Reduced<M> target{overlap, cross<M>(q_, y_)};
+    const Index spent = log.iterations;
+    if (is_group || plan_.closed_form) coefficients = is_group ? Reduced<M>{unitary_log(overlap), target.rest} : estimate();
+    if (is_group || plan_.closed_form || log.residual < 1e-3) {
+      log = shoot(geometry_, target, {coefficients.top, target.rest * coefficients.rest}, plan_.search_goal, plan_.max_iterations, true);
+      log.iterations += spent;
+    } else {
+      log = {0 * target, infinity, infinity, 0, spent};
+    }
+    if (!is_group && !plan_.closed_form && (!(log.residual <= plan_.tolerance) || is_doubtful())) {
+      // Python searches among sign classes that are too many to list.
+      const Index bits = geometry_.blocks() - (!geometry_.k && !M::is_complex);
+      if (bits <= 16 && (Index{1} << bits <= plan_.class_budget || !plan_.restarts)) Search(geometry_, plan_, target, log).run();
+      else log.residual = infinity;
+    }
+    // As `bounded_coefficients` in geometry/bases.py.
+    const Svd<M> svd(target.rest);
+    M rows = svd.left * log.velocity.rest;
+    for (Index i = 0; i < geometry_.p; ++i)
+      scale_row(rows, i, std::real(row_dot(rows, i, i)) * plan_.rounding < square(svd.values[i]) ? 1 / svd.values[i] : 0);
+    coefficients = {log.velocity.top, cross<M>(svd.right, rows)};
+  }
+
+  const Geometry<M>& geometry_;
+  const Plan& plan_;
+  const Tall &x_, &y_;
+  Tall q_;
+};
+
+}  // namespace core
