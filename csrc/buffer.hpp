@@ -1,39 +1,32 @@
-// Aligned memory for matrices. Each thread recycles its small blocks, which malloc is slow for.
+// Aligned memory for matrices. Each thread recycles its blocks, which malloc is slow to hand out.
 #pragma once
 
-#include <algorithm>
 #include <array>
 #include <cstddef>
 #include <new>
 #include <utility>
+#include <vector>
 
 namespace core {
 
 using Index = std::ptrdiff_t;
 using Lanes = double __attribute__((vector_size(32)));
 
-class Buffer {
+class Pool {
  public:
-  Buffer() = default;
-  explicit Buffer(Index size) : size_(size), data_(size ? take(size) : nullptr) {}
-  Buffer(const Buffer& other) : Buffer(other.size_) { std::copy_n(other.data_, size_, data_); }
-  Buffer(Buffer&& other) noexcept : size_(std::exchange(other.size_, 0)), data_(std::exchange(other.data_, nullptr)) {}
-  Buffer& operator=(Buffer other) noexcept {
-    swap(other);
-    return *this;
+  static void* take(size_t bytes) {
+    const int level = level_of(bytes);
+    if (level >= levels) return ::operator new(bytes, alignment);
+    Spare*& spare = spare_[level];
+    return spare ? std::exchange(spare, spare->next) : ::operator new(size_t{1} << level, alignment);
   }
-  void swap(Buffer& other) noexcept {
-    std::swap(size_, other.size_);
-    std::swap(data_, other.data_);
+  static void give(void* block, size_t bytes) {
+    const int level = level_of(bytes);
+    if (level >= levels) return ::operator delete(block, alignment);
+    Spare*& spare = spare_[level];
+    spare = new (block) Spare{spare};
   }
-  ~Buffer() {
-    if (data_ == nullptr) return;
-    if (const int level = level_of(size_); level < levels) spare_[level] = new (data_) Spare{spare_[level]};
-    else ::operator delete(data_, alignment);
-  }
-  Lanes* data() { return data_; }
-
-  // Gives the thread's spare blocks back to the system.
+  // Returns the thread's spare blocks to the system.
   static void release() {
     for (Spare*& spare : spare_)
       while (spare != nullptr) ::operator delete(std::exchange(spare, spare->next), alignment);
@@ -44,18 +37,53 @@ class Buffer {
 #ifdef __SANITIZE_ADDRESS__
   static constexpr int levels = 1;  // so that every block has its exact size, and is never reused
 #else
-  static constexpr int levels = 18;
+  static constexpr int levels = 23;
 #endif
   static constexpr std::align_val_t alignment{64};
   static inline thread_local std::array<Spare*, levels> spare_{};
 
-  static int level_of(Index size) { return 64 - __builtin_clzll((size - 1) | 1); }
-  static Lanes* take(Index size) {
-    const int level = level_of(size);
-    if (level < levels && spare_[level]) return reinterpret_cast<Lanes*>(std::exchange(spare_[level], spare_[level]->next));
-    return static_cast<Lanes*>(::operator new(sizeof(Lanes) * (level < levels ? Index{1} << level : size), alignment));
-  }
+  static int level_of(size_t bytes) { return 64 - __builtin_clzll((bytes - 1) | 63); }
+};
 
+template <class T>
+struct Pooled {
+  using value_type = T;
+  Pooled() = default;
+  template <class Other>
+  explicit Pooled(const Pooled<Other>&) {}
+  T* allocate(size_t count) { return static_cast<T*>(Pool::take(count * sizeof(T))); }
+  void deallocate(T* block, size_t count) { Pool::give(block, count * sizeof(T)); }
+  bool operator==(const Pooled&) const { return true; }
+  bool operator!=(const Pooled&) const { return false; }
+};
+
+template <class T>
+using List = std::vector<T, Pooled<T>>;
+
+// A list of vectors that does not start as zeros.
+class Buffer {
+ public:
+  Buffer() = default;
+  explicit Buffer(Index size) : size_(size), data_(size ? Pooled<Lanes>().allocate(size) : nullptr) {}
+  Buffer(const Buffer& other) : Buffer(other.size_) {
+    // Adding zero keeps this a loop, which for small matrices is faster than a call to memmove.
+    for (Index i = 0; i < size_; ++i) data_[i] = other.data_[i] + 0;
+  }
+  Buffer(Buffer&& other) noexcept { swap(other); }
+  Buffer& operator=(Buffer other) noexcept {
+    swap(other);
+    return *this;
+  }
+  ~Buffer() {
+    if (data_ != nullptr) Pooled<Lanes>().deallocate(data_, size_);
+  }
+  void swap(Buffer& other) noexcept {
+    std::swap(size_, other.size_);
+    std::swap(data_, other.data_);
+  }
+  Lanes* data() { return data_; }
+
+ private:
   Index size_ = 0;
   Lanes* data_ = nullptr;
 };

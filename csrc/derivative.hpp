@@ -54,8 +54,9 @@ class Pullback : public Tangent<M> {
  public:
   using Tall = typename M::Large;
   Pullback(const Geometry<M>& geometry, const Plan& plan, const Tall& base, Tall u) : Tangent<M>(geometry, base, std::move(u)), geometry_(geometry), plan_(plan),
-        twist_(expm(geometry.twist() * this->velocity.top, epsilon)), reversed_(geometry, turned(-1 * this->velocity, 1), plan.derivative_goal / 10), outside_(geometry.p, geometry.p) {
+        twist_(geometry.twist() != 0 ? expm(geometry.twist() * this->velocity.top, epsilon) : identity<M>(geometry.p)), reversed_(geometry, turned(-1 * this->velocity, 1), plan.derivative_goal / 10), outside_(geometry.p, geometry.p) {
     end_ = rotate(Reduced<M>::origin(geometry.p) * twist_);
+    if (!(Rotation(geometry, this->velocity).reach() < Jacobian<M>::longest_reach)) throw Declined();
     if (geometry.n <= 2 * geometry.p) return;
     const M factor = reversed_.outside();
     const Cholesky gram(cross<M>(factor, factor));
@@ -99,9 +100,11 @@ class Pullback : public Tangent<M> {
     return z;
   }
   // exp(X) z, from the reversed geodesic's rotation, which is exp(-X) in a turned basis.
-  Reduced<M> rotate(const Reduced<M>& z) const {
-    if (geometry_.twist() == 0) return reversed_.whole().backward(z);
-    return Rotation(geometry_, this->velocity).apply(1, z, plan_.derivative_goal / 10);
+  Reduced<M> rotate(Reduced<M> z) const {
+    if (geometry_.twist() != 0) z.top = cross<M>(twist_, z.top);
+    z = reversed_.unrotate(std::move(z));
+    if (geometry_.twist() != 0) z.top = twist_ * z.top;
+    return z;
   }
 
   const Geometry<M>& geometry_;
@@ -128,8 +131,8 @@ Tall parallel_transport(const Geometry<M>& geometry, const Tall& x, const Tall& 
   M turned_r = big_r;
   for (int step = 0; step < steps; ++step, turned_r = turned_r * one_step) {
     Job::poll();
-    std::vector<M> pulls{turned_r};  // the series of R exp(tB)
-    std::vector<Reduced<M>> terms{state};
+    List<M> pulls{turned_r};  // the series of R exp(tB)
+    List<Reduced<M>> terms{state};
     for (int k = 1; k < 60 && norm(terms.back()) > epsilon * norm(state); ++k) {
       Reduced<M> slope{-1 * (big_a * terms.back().top), (1 - alpha) * (terms.back().rest * big_a)};
       for (size_t j = 0; j < pulls.size(); ++j) {

@@ -34,7 +34,7 @@ bool eigenvalues_below(const M& hermitian, double limit) { return Cholesky(plus_
 template <class M>
 struct Svd {
   M left, right;
-  std::vector<double> values;
+  List<double> values;
 
   explicit Svd(M a) : left(identity<M>(a.rows())), right(std::move(a)), values(right.rows()) {
     for (int sweep = 0, turns = 1; sweep < 40 && turns; ++sweep) {
@@ -123,7 +123,7 @@ template <class M>
 M unitary_log(const M& u) {
   const Index size = u.cols();
   const Svd<M> basis = eigen(sym(u));
-  std::vector<double> edges{-0.9, 0};
+  List<double> edges{-0.9, 0};
   for (const double cosine : basis.values)
     if (cosine > -0.9 && cosine < 0) edges.push_back(cosine);
   std::sort(edges.begin(), edges.end());

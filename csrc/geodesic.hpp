@@ -13,13 +13,13 @@ struct Reduced {
   M top, rest;
 
   static Reduced origin(Index p) { return {identity<M>(p), M(p, p)}; }
-  Reduced operator*(const M& right) const { return {top * right, rest * right}; }
-  friend double dot(const Reduced& a, const Reduced& b) { return dot(a.top, b.top) + dot(a.rest, b.rest); }
-  friend void add(Reduced& a, double factor, const Reduced& b) {
+  INLINE Reduced operator*(const M& right) const { return {top * right, rest * right}; }
+  friend INLINE double dot(const Reduced& a, const Reduced& b) { return dot(a.top, b.top) + dot(a.rest, b.rest); }
+  friend INLINE void add(Reduced& a, double factor, const Reduced& b) {
     add(a.top, factor, b.top);
     add(a.rest, factor, b.rest);
   }
-  friend void scale(Reduced& a, double factor) {
+  friend INLINE void scale(Reduced& a, double factor) {
     scale(a.top, factor);
     scale(a.rest, factor);
   }
@@ -77,37 +77,50 @@ struct Geometry {
 template <class M>
 class Rotation {
  public:
-  Rotation(M a, M up, M down) : a_(std::move(a)), up_(std::move(up)), down_(std::move(down)), speed_(up_ * down_) {}
+  Rotation(M a, M up, M down) : a_(std::move(a)), up_(std::move(up)), down_(std::move(down)), speed_(up_ * down_) {
+    const double turn = std::sqrt(dot(a_, a_) * M::planes / 8);
+    turns_ = turn != 0;
+    reach_ = turn + std::sqrt(square(turn) + norm(speed_));
+  }
   Rotation(const Geometry<M>& geometry, const Reduced<M>& v) : Rotation(2 * geometry.alpha * v.top, adjoint(v.rest), v.rest) {}
 
-  // At least the largest angle.
-  double reach() const {
-    const double turn = M::is_complex ? norm(a_) : norm(a_) / std::sqrt(2);
-    return turn / 2 + std::sqrt(square(turn / 2) + norm(speed_));
+  double reach() const { return reach_; }
+  // Calls `use` with each degree from one on, and its term in the top rows of exp(t X) z. Takes
+  // z's top, and `up` times its rest.
+  template <class Use>
+  void series(double t, M term, M next, double accuracy, Use use) const {
+    const double angle = std::abs(t) * reach_;
+    scale(next, -t);
+    M later = term;
+    for (int k = 1; k < 100; ++k) {
+      const double step = t / k;
+      if (turns_) add_product(next, step, a_, term);
+      use(k, next);
+      multiply<false>(later, false, -step * t / (k + 1), speed_, term);
+      if (k % 2 == 0 && dot(next, next) * square(angle) + dot(later, later) * (k * k) < square(accuracy * k / 2)) return;
+      term.exchange(next);
+      next.exchange(later);
+    }
   }
-  // exp(t X) z, by Taylor's series for the top rows, which the others are the integral of.
+  // exp(t X) z. The other rows are the integral of the top ones.
   Reduced<M> apply(double t, Reduced<M> z, double accuracy) const {
-    const double angle = std::abs(t) * reach();  // over 6 radians the terms would cancel
+    const double angle = std::abs(t) * reach_;  // over 6 radians the terms would cancel
     const int pieces = angle < 1e3 ? 1 + static_cast<int>(angle / 6) : 1;
-    t /= pieces;
     for (int piece = 0; piece < pieces; ++piece) {
-      M term = z.top, integral = term, next = -t * (up_ * z.rest), later = term;
-      for (int k = 1; k < 60; ++k) {
-        add_product(next, t / k, a_, term);
-        add(z.top, 1, next);
-        add(integral, 1.0 / (k + 1), next);
-        multiply<false>(later, false, -t * t / (k * (k + 1)), speed_, term);
-        if (k % 2 == 0 && dot(next, next) * square(angle / k) + dot(later, later) < square(accuracy / 2)) break;
-        term.exchange(next);
-        next.exchange(later);
-      }
-      add_product(z.rest, t, down_, integral);
+      M integral = z.top;
+      series(t / pieces, z.top, up_ * z.rest, accuracy, [&](int k, const M& term) {
+        add(z.top, 1, term);
+        add(integral, 1.0 / (k + 1), term);
+      });
+      add_product(z.rest, t / pieces, down_, integral);
     }
     return z;
   }
 
  private:
   M a_, up_, down_, speed_;
+  bool turns_;
+  double reach_;  // at least the largest angle
 };
 
 template <class M>
@@ -169,7 +182,20 @@ Svd<M> block_svd(const Geometry<M>& geometry, const M& overlap) {
 }
 
 template <class M>
-Reduced<M> grassmann_log(const Geometry<M>& geometry, const M& overlap) {
+Reduced<M> grassmann_log(const Geometry<M>& geometry, const M& overlap, double accuracy) {
+  // C = h(1 - M^H M) M^H, for h(sin^2 t) = t / (sin t cos t). Its series is cheaper than an SVD.
+  const M sines = plus_identity(-1 * cross<M>(overlap, overlap)), sines2 = sines * sines;
+  if (const double ratio = std::sqrt(norm(sines2)); ratio < 0.6) {
+    List<double> terms{1, 2.0 / 3};
+    for (double dropped = square(ratio); dropped > accuracy || terms.size() % 2; dropped *= ratio)
+      terms.push_back(terms.back() * (1 - 1 / (2 * static_cast<double>(terms.size()) + 1)));
+    M sum(geometry.p, geometry.p);
+    for (size_t k = terms.size(); k > 0; k -= 2) {
+      sum = plus_identity(sum * sines2, terms[k - 2]);
+      add(sum, terms[k - 1], sines);
+    }
+    return {M(geometry.p, geometry.p), sum * adjoint(overlap)};
+  }
   Svd<M> svd = block_svd(geometry, overlap);
   for (Index i = 0; i < geometry.p; ++i) scale_row(svd.left, i, angle_over_sine(svd.values[i]));
   return {M(geometry.p, geometry.p), cross<M>(svd.right, svd.left)};

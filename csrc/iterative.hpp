@@ -15,6 +15,7 @@ class Secants {
   // Returns false if the image is nothing new.
   bool remember(V input, V image) {
     const double before = norm(image);
+    pairs_.reserve(std::min<size_t>(memory_, 8));
     if (pairs_.size() == memory_) pairs_.erase(pairs_.begin());
     remove(input, image);
     if (norm(image) < 0.01 * before) remove(input, image);
@@ -35,7 +36,7 @@ class Secants {
 
  private:
   size_t memory_;
-  std::vector<std::pair<V, V>> pairs_;
+  List<std::pair<V, V>> pairs_;
 };
 
 // Minimises |b - apply(x)| over a preconditioned Krylov space. Returns x and the relative residual.
@@ -63,7 +64,8 @@ template <class Problem, class State>
 State descend(const Problem& problem, State state, Index limit) {
   using V = decltype(state.gradient);
   struct Pair { V step, change; double weight, share; };
-  std::vector<Pair> pairs;
+  List<Pair> pairs;
+  pairs.reserve(8);
   double length = 1, stretch = 1;
   for (Index iteration = 0; iteration < limit && !state.finished && length > 1e-4; ++iteration) {
     Job::poll();

@@ -12,7 +12,7 @@ struct MeanState {
   using Tall = typename M::Large;
   Tall mean, gradient;
   M softening;
-  std::vector<Reduced<M>> coefficients{}, offsets{};
+  List<Reduced<M>> coefficients{}, offsets{};
   double cost = 0, noise = 0, slope = 0, log_residual = 0;
   bool finished = false, doubtful = false;
 };
@@ -21,7 +21,7 @@ template <class M>
 class Mean {
  public:
   using Tall = typename M::Large;
-  Mean(const Geometry<M>& geometry, const Plan& plan, std::vector<Tall> points, std::vector<double> weights) : geometry_(geometry), plan_(plan), points_(std::move(points)), weights_(std::move(weights)) {}
+  Mean(const Geometry<M>& geometry, const Plan& plan, List<Tall> points, List<double> weights) : geometry_(geometry), plan_(plan), points_(std::move(points)), weights_(std::move(weights)) {}
 
   // Given the `last` state, each log stays on its branch and is solved only to the `accuracy`.
   MeanState<M> evaluate(Tall mean, const MeanState<M>* last, double accuracy) const {
@@ -58,9 +58,15 @@ class Mean {
   }
 
   // Calls `emit` with each member's gradients in its point and its weight. Returns the residual.
-  template <class Emit>
-  double pull_back(const Tall& mean, const std::vector<Tall>& logs, const Tall& cotangent, Emit emit) const {
-    std::vector<Pullback<M>> geodesics;
+  template <class Coefficients, class Emit>
+  double pull_back(const Tall& mean, Coefficients coefficients, const Tall& cotangent, Emit emit) const {
+    List<Tall> logs;
+    for (const Tall& point : points_) {
+      Pair<M> pair(geometry_, plan_, mean, point);
+      pair.coefficients = coefficients(logs.size());
+      pair.add_tangent(logs.emplace_back(geometry_.n, geometry_.p), 1);
+    }
+    List<Pullback<M>> geodesics;
     geodesics.reserve(logs.size());
     M softening(geometry_.p, geometry_.p);
     for (size_t i = 0; i < logs.size(); ++i) {
@@ -103,8 +109,8 @@ class Mean {
 
   const Geometry<M>& geometry_;
   const Plan& plan_;
-  std::vector<Tall> points_;
-  std::vector<double> weights_;
+  List<Tall> points_;
+  List<double> weights_;
 };
 
 }  // namespace core

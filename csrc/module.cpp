@@ -36,24 +36,27 @@ class Call {
     whole.insert(whole.end(), {rows, p});
     return {results_.emplace_back(dtype_, whole), batch, rows, p};
   }
-  // Rows of a number for each item. Python converts them.
-  double* numbers(Shape batch, Index fields) {
+  // `fields` arrays of a number for each item.
+  template <class Number = double>
+  Number* numbers(Shape batch, Index fields) {
     batch.insert(batch.begin(), fields);
-    return static_cast<double*>(results_.emplace_back(py::dtype::of<double>(), batch).mutable_data());
+    return static_cast<Number*>(results_.emplace_back(py::dtype::of<Number>(), batch).mutable_data());
   }
   static Index count(const Shape& batch) { return std::accumulate(batch.begin(), batch.end(), Index{1}, std::multiplies<>()); }
 
-  // Calls work(geometry, item), which returns false to decline the whole call.
+  // Calls work(geometry, item) for each item.
   template <class Work>
   Result run(Index items, Work work) {
     const bool is_complex = dtype_.kind() == 'c';
-    bool taken = false;
-    {
+    try {
       const py::gil_scoped_release unlocked;
-      if (p <= 4) taken = is_complex ? run_as<Matrix<Complex, true>>(items, work) : run_as<Matrix<double, true>>(items, work);
-      else taken = is_complex ? run_as<Matrix<Complex, false>>(items, work) : run_as<Matrix<double, false>>(items, work);
+      if (!is_complex) p <= 4 ? run_as<Matrix<double, 4>>(items, work) : run_as<Matrix<double, 0>>(items, work);
+      else if (p <= 2) run_as<Matrix<Complex, 2>>(items, work);
+      else run_as<Matrix<Complex, 0>>(items, work);
+    } catch (const Declined&) {
+      return std::nullopt;
     }
-    return taken ? Result(results_) : std::nullopt;
+    return results_;
   }
 
   Index n, p;
@@ -61,19 +64,15 @@ class Call {
 
  private:
   template <class M, class Work>
-  bool run_as(Index items, Work& work) const {
-    const Geometry<M> geometry(n, p, plan_.alpha, plan_.blocks);
-    std::atomic<bool> taken{true};
+  void run_as(Index items, Work& work) const {
     Job job([] {
       const py::gil_scoped_acquire locked;
       if (PyErr_CheckSignals() != 0) throw py::error_already_set();
     });
+    const Geometry<M> geometry(n, p, plan_.alpha, plan_.blocks);
     // Starting a thread costs as much as a few tens of the smallest items.
     const Index worthwhile = 1 + count(shape) * (64 + p * p * p + n * p * p / 32) / 4096;
-    job.run(items, std::min(threads_, worthwhile), [&](Index item) {
-      if (taken && !work(geometry, item)) taken = false;
-    });
-    return taken;
+    job.run(items, std::min(threads_, worthwhile), [&](Index item) { work(geometry, item); });
   }
 
   const Plan& plan_;
@@ -83,24 +82,40 @@ class Call {
 };
 
 template <class M>
-std::optional<typename M::Large> load_frame(const Geometry<M>&, const Batch& batch, Index item) {
+typename M::Large load_frame(const Geometry<M>&, const Batch& batch, Index item) {
   auto x = batch.load<typename M::Large>(item);
-  return make_frame<M>(x) ? std::optional(std::move(x)) : std::nullopt;
+  if (!make_frame<M>(x)) throw Declined();
+  return x;
+}
+
+// For gradients, which would have to pass through the polar factor of any other.
+template <class M>
+typename M::Large load_exact_frame(const Geometry<M>&, const Plan& plan, const Batch& batch, Index item) {
+  auto x = batch.load<typename M::Large>(item);
+  if (!(norm(plus_identity(cross<M>(x, x), -1)) <= plan.derivative_goal)) throw Declined();
+  return x;
 }
 
 template <class M>
-bool is_short(const Geometry<M>& geometry, const typename M::Large& u) { return norm(u) * std::max(1.0, 2 * geometry.alpha) < largest_angle; }
+typename M::Large load_tangent(const Geometry<M>& geometry, const Batch& batch, Index item) {
+  auto u = batch.load<typename M::Large>(item);
+  if (!(norm(u) * std::max(1.0, 2 * geometry.alpha) < largest_angle)) throw Declined();
+  return u;
+}
 
-// Scaled to its largest entry, since the squares in a norm underflow for tiny gradients.
-template <class Tall>
-double normalise(Tall& b) {
-  double peak = 0, poison = 0;
-  b.each([&](Index, Lanes& v) {
-    for (int lane = 0; lane < 4; ++lane) peak = std::max(peak, std::abs(v[lane]));
-    poison += total(0 * v);
-  });
-  if (peak > 0) b.each([&](Index, Lanes& v) { v /= peak; });
-  return peak + poison;
+// A vector and its size. A tiny or huge one is scaled first, so that its squares stay in range.
+template <class M>
+std::pair<typename M::Large, double> load_vector(const Geometry<M>&, const Batch& batch, Index item) {
+  auto b = batch.load<typename M::Large>(item);
+  const double size2 = dot(b, b), size = size2 < 1e-100 ? 0x1p-600 : size2 > 1e100 ? 0x1p600 : 1;
+  if (size != 1) scale(b, 1 / size);
+  if (!(dot(b, b) < infinity)) throw Declined();
+  return {std::move(b), size};
+}
+
+template <class M>
+Reduced<M> load_coefficients(const Geometry<M>& geometry, const Batch& batch, Index item) {
+  return {batch.load<M>(item, 0, geometry.p), batch.load<M>(item, geometry.p, geometry.p)};
 }
 
 template <class M>
@@ -115,43 +130,37 @@ Result follow(const Plan& plan, Index threads, const Arrays& inputs) {
   const Batch xs = call.input(inputs[0]), us = call.input(inputs.at(1)), vs = call.input(inputs.back()), ends = call.matrices(call.shape, call.n);
   const bool carries = inputs.size() > 2;
   return call.run(Call::count(call.shape), [&](const auto& geometry, Index item) {
-    using Tall = typename std::decay_t<decltype(geometry)>::Tall;
-    const auto x = load_frame(geometry, xs, item);
-    const Tall u = us.load<Tall>(item);
-    if (!x || !is_short(geometry, u)) return false;
-    Tall v = carries ? vs.load<Tall>(item) : Tall();
-    const double size = normalise(v);
-    if (std::isnan(size)) return false;
-    ends.store(item, carries ? size * parallel_transport(geometry, *x, u, v) : exponential(geometry, *x, u));
-    return true;
+    const auto x = load_frame(geometry, xs, item), u = load_tangent(geometry, us, item);
+    if (!carries) return ends.store(item, exponential(geometry, x, u));
+    const auto [v, size] = load_vector(geometry, vs, item);
+    ends.store(item, size * parallel_transport(geometry, x, u, v));
   });
 }
 
-// (x, y) -> squared length, residual, iterations and solver; [A; C]; x^H y; and the tangent.
+// (x, y) -> squared length, and residual; iterations and solver; [A; C]; x^H y; and the tangent.
 Result logs(const Plan& plan, Index threads, const Arrays& inputs, bool wants_tangents) {
   Call call(plan, threads, inputs);
   const Index count = Call::count(call.shape);
   const Batch xs = call.input(inputs[0]), ys = call.input(inputs.at(1));
-  double* fields = call.numbers({count}, 4);
+  double* fields = call.numbers({count}, 2);
+  auto* counts = call.numbers<std::int64_t>({count}, 2);
   const Batch coefficients = call.matrices({count}, 2 * call.p), overlaps = call.matrices({count}, call.p), tangents = call.matrices(call.shape, wants_tangents ? call.n : 0);
   return call.run(count, [&](const auto& geometry, Index item) {
     const auto x = load_frame(geometry, xs, item), y = load_frame(geometry, ys, item);
-    if (!x || !y) return false;
-    Pair pair(geometry, plan, *x, *y);
-    if (!geometry.k && !geometry.blocks() && reverses(pair.overlap)) return false;
+    Pair pair(geometry, plan, x, y);
+    if (!geometry.k && !geometry.blocks() && reverses(pair.overlap)) throw Declined();
     pair.solve();
     const auto& log = pair.log;
     store_coefficients(coefficients, item, pair.coefficients);
     overlaps.store(item, pair.overlap);
     if (wants_tangents) {
-      std::decay_t<decltype(*x)> tangent(call.n, call.p);
+      std::decay_t<decltype(x)> tangent(call.n, call.p);
       pair.add_tangent(tangent, 1);
       tangents.store(item, tangent);
     }
     const double residual = log.residual + plan.rounding / 2 * norm(log.velocity);
     fields[item] = log.length2, fields[count + item] = residual;
-    fields[2 * count + item] = static_cast<double>(log.iterations), fields[3 * count + item] = static_cast<double>(log.solver);
-    return true;
+    counts[item] = log.iterations, counts[count + item] = static_cast<int>(log.solver);
   });
 }
 
@@ -162,19 +171,15 @@ Result log_gradients(const Plan& plan, Index threads, const Arrays& inputs) {
   double* residuals = call.numbers(call.shape, 1);
   const Batch at_x = call.matrices(call.shape, call.n), at_y = call.matrices(call.shape, call.n);
   return call.run(Call::count(call.shape), [&](const auto& geometry, Index item) {
-    using Tall = typename std::decay_t<decltype(geometry)>::Tall;
-    const auto x = load_frame(geometry, xs, item);
-    Tall b = bs.load<Tall>(item), u = us.load<Tall>(item);
-    const double size = normalise(b);
-    if (!x || !is_short(geometry, u) || std::isnan(size)) return false;
-    const Pullback pullback(geometry, plan, *x, std::move(u));
+    const auto x = load_exact_frame(geometry, plan, xs, item), y = load_exact_frame(geometry, plan, ys, item);
+    const auto [b, size] = load_vector(geometry, bs, item);
+    const Pullback pullback(geometry, plan, x, load_tangent(geometry, us, item));
     const auto coordinates = pullback.coordinates(b);
     auto [inside, residual] = pullback.solve(coordinates, plan.derivative_goal);
     if (!(residual <= plan.derivative_limit)) inside = 0 * coordinates;
-    residuals[item] = size > 0 ? residual : 0;
+    residuals[item] = dot(b, b) > 0 ? residual : 0;
     at_x.store(item, size * pullback.base_gradient(inside, b, coordinates, true));
-    at_y.store(item, size * pullback.target_gradient(inside, b, coordinates, geometry.blocks() ? ys.load<Tall>(item) : Tall()));
-    return true;
+    at_y.store(item, size * pullback.target_gradient(inside, b, coordinates, y));
   });
 }
 
@@ -185,13 +190,9 @@ struct Sets {
     require(call.shape.size() == 2 && given.size() == count * members, "The core was given the wrong number of weights.");
   }
   template <class M>
-  std::optional<Mean<M>> load(const Geometry<M>& geometry, const Plan& plan, Index set) const {
-    std::vector<typename M::Large> frames;
-    for (Index i = 0; i < members; ++i) {
-      auto frame = load_frame(geometry, points, set * members + i);
-      if (!frame) return std::nullopt;
-      frames.push_back(std::move(*frame));
-    }
+  Mean<M> load(const Geometry<M>& geometry, const Plan& plan, Index set) const {
+    List<typename M::Large> frames;
+    for (Index i = 0; i < members; ++i) frames.push_back(load_frame(geometry, points, set * members + i));
     return Mean<M>(geometry, plan, std::move(frames), {weights + set * members, weights + (set + 1) * members});
   }
   Batch points;
@@ -208,43 +209,36 @@ Result means(const Plan& plan, Index threads, const Arrays& inputs, const Sets::
   const Batch ends = call.matrices({sets.count}, call.n), softenings = call.matrices({sets.count}, call.p), coefficients = call.matrices(call.shape, 2 * call.p);
   return call.run(sets.count, [&](const auto& geometry, Index set) {
     const auto problem = sets.load(geometry, plan, set);
-    auto start = load_frame(geometry, starts, set);
-    if (!problem || !start) return false;
-    const auto state = descend(*problem, problem->evaluate(std::move(*start), nullptr, 0), plan.max_mean_iterations);
+    const auto state = descend(problem, problem.evaluate(load_frame(geometry, starts, set), nullptr, 0), plan.max_mean_iterations);
     ends.store(set, state.mean);
     softenings.store(set, state.softening);
     for (Index i = 0; i < sets.members; ++i) store_coefficients(coefficients, set * sets.members + i, state.coefficients[i]);
     fields[set] = state.cost, fields[sets.count + set] = state.noise;
     fields[2 * sets.count + set] = std::max(state.log_residual, state.slope), fields[3 * sets.count + set] = state.doubtful;
-    return true;
   });
 }
 
-// (points, logs, means, cotangents) -> the residual, and the gradients in weights and points.
+// (points, [A; C], means, cotangents) -> the residual, and the gradients in weights and points.
 Result mean_gradients(const Plan& plan, Index threads, const Arrays& inputs, const Sets::Weights& weights) {
   Call call(plan, threads, {inputs.at(0)});
   const Sets sets(call, inputs[0], weights);
-  const Batch us = call.input(inputs.at(1)), ends(inputs.at(2), {sets.count}, call.n, call.p), bs(inputs.at(3), {sets.count}, call.n, call.p);
+  const Batch coefficients(inputs.at(1), call.shape, 2 * call.p, call.p), ends(inputs.at(2), {sets.count}, call.n, call.p), bs(inputs.at(3), {sets.count}, call.n, call.p);
   double *residuals = call.numbers({sets.count}, 1), *at_weights = call.numbers(call.shape, 1);
   const Batch at_points = call.matrices(call.shape, call.n);
   return call.run(sets.count, [&](const auto& geometry, Index set) {
     using Tall = typename std::decay_t<decltype(geometry)>::Tall;
     const auto problem = sets.load(geometry, plan, set);
-    const auto mean = load_frame(geometry, ends, set);
-    Tall b = bs.load<Tall>(set);
-    const double size = normalise(b);
-    std::vector<Tall> tangents;
-    for (Index i = 0; i < sets.members; ++i)
-      if (!is_short(geometry, tangents.emplace_back(us.load<Tall>(set * sets.members + i)))) return false;
-    if (!problem || !mean || std::isnan(size)) return false;
+    const Tall mean = load_frame(geometry, ends, set);
+    const auto cotangent = load_vector(geometry, bs, set);
+    const double size = cotangent.second;
+    const auto log = [&](Index i) { return load_coefficients(geometry, coefficients, set * sets.members + i); };
     const auto emit = [&](Index i, const Tall& at_point, double at_weight) {
       at_points.store(set * sets.members + i, size * at_point);
       at_weights[set * sets.members + i] = size * at_weight;
     };
-    residuals[set] = problem->pull_back(*mean, tangents, b, emit);
+    residuals[set] = problem.pull_back(mean, log, cotangent.first, emit);
     if (residuals[set] == 0 || !(residuals[set] <= plan.derivative_limit))
-      for (Index i = 0; i < sets.members; ++i) emit(i, 0 * b, 0);
-    return true;
+      for (Index i = 0; i < sets.members; ++i) emit(i, 0 * mean, 0);
   });
 }
 

@@ -28,7 +28,7 @@ class Pair {
   Pair(const Geometry<M>& geometry, const Plan& plan, const Tall& x, const Tall& y) : overlap(cross<M>(x, y)), geometry_(geometry), plan_(plan), x_(x), y_(y) {}
 
   // A smooth guess at the coefficients [A; C].
-  Reduced<M> estimate() const { return plan_.closed_form ? grassmann_log(geometry_, overlap) : series_log(geometry_, overlap); }
+  Reduced<M> estimate() const { return plan_.closed_form ? grassmann_log(geometry_, overlap, plan_.goal / 30) : series_log(geometry_, overlap); }
 
   // Shoots from coefficients, in the basis that the Cholesky factor of 1 - M^H M stands for.
   void follow(Reduced<M> start, double goal, bool exact) {

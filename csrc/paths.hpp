@@ -12,7 +12,7 @@ constexpr int coarse_degree = 6, fine_degree = 12;
 
 // One reduced matrix at each Lobatto node.
 template <class M>
-struct Nodes : std::vector<Reduced<M>> {
+struct Nodes : List<Reduced<M>> {
   friend double dot(const Nodes& a, const Nodes& b) {
     double sum = 0;
     for (size_t i = 0; i < a.size(); ++i) sum += dot(a[i], b[i]);
@@ -67,7 +67,7 @@ class Energy {
     for (Index i = 1; i < size_; ++i) nodes[i] = orthonormalise(nodes[i]);
     const Nodes<M> velocity = nodes.mix(size_, [&](Index i, Index j) { return derivative_[i * size_ + j]; });
     Nodes<M> momentum = velocity;
-    std::vector<M> along;
+    List<M> along;
     for (Index i = 0; i < size_; ++i) {
       if (alpha != 1) {
         const M overlap = cross(nodes[i], velocity[i]);
@@ -127,7 +127,7 @@ class Energy {
   const Lobatto& rule_;
   Index size_;
   double ceiling_, tolerance_;
-  std::vector<double> derivative_, green_;
+  List<double> derivative_, green_;
 };
 
 template <class M>

@@ -31,8 +31,8 @@ class Classes {
   }
 
   // All classes, by the bound from their blocks' angles.
-  std::vector<Entry> list() const {
-    std::vector<Entry> all{{0, floor_, 0}};
+  List<Entry> list() const {
+    List<Entry> all{{0, floor_, 0}};
     for (Index block = 0; block < geometry_.blocks(); ++block)
       for (size_t i = 0, count = all.size(); i < count; ++i)
         all.push_back({all[i].flips | 1U << block, all[i].bound + weight_ * reversal_cost(svd_.values[weakest(block)]), 0});
@@ -42,7 +42,7 @@ class Classes {
   }
 
   // Ranks by the bound for each class's one frame, which bounds the class if it has no other.
-  void refine(std::vector<Entry>& entries) const {
+  void refine(List<Entry>& entries) const {
     const bool is_finite = geometry_.blocks() == geometry_.p && !M::is_complex;
     if (!is_finite && geometry_.blocks() <= 3) return;
     for (Entry& entry : entries) {
@@ -56,7 +56,7 @@ class Classes {
  private:
   static double angle(double cosine) { return std::acos(std::min(cosine, 1.0)); }
   static double reversal_cost(double cosine) { return pi * (pi - 2 * angle(cosine)); }
-  static void sort(std::vector<Entry>& entries) {
+  static void sort(List<Entry>& entries) {
     std::stable_sort(entries.begin(), entries.end(), [](const Entry& a, const Entry& b) { return a.promise < b.promise; });
   }
   Index weakest(Index block) const { return svd_.weakest(geometry_.edges[block], geometry_.edges[block + 1]); }
@@ -113,7 +113,7 @@ class Search {
     const Classes<M> classes(geometry_, target_);
     auto entries = classes.list();
     entries.resize(std::min<size_t>(entries.size(), plan_.class_budget));
-    std::vector<std::pair<typename Classes<M>::Entry, Log<M>>> shots{{entries[0], shoot_class(classes.frame(entries[0].flips))}};
+    List<std::pair<typename Classes<M>::Entry, Log<M>>> shots{{entries[0], shoot_class(classes.frame(entries[0].flips))}};
     entries.erase(std::find_if(entries.begin() + 1, entries.end(), [&](auto& entry) { return !(entry.bound < to_beat()); }), entries.end());
     entries.erase(entries.begin());
     classes.refine(entries);
@@ -122,7 +122,7 @@ class Search {
 
     // A shot at a complex or a wide block may have found a saddle.
     const bool loose = M::is_complex || *std::max_element(plan_.blocks.begin(), plan_.blocks.end()) > 3;
-    std::vector<Reduced<M>> ends;
+    List<Reduced<M>> ends;
     for (const auto& [entry, log] : shots) {
       if (!(entry.bound < to_beat() - plan_.tolerance) || static_cast<Index>(ends.size()) >= std::max<Index>(1, plan_.restarts)) continue;
       const bool failed = !(log.residual <= rough) || log.slide > 1.4;
@@ -133,9 +133,9 @@ class Search {
   }
 
   // Races `starts` curves to each of the `ends`, and finishes the leaders while they may win.
-  void descend_to(const std::vector<Reduced<M>>& ends, Index starts) {
+  void descend_to(const List<Reduced<M>>& ends, Index starts) {
     const size_t finishes = 2 + plan_.restarts / 8;
-    std::vector<Curve<M>> leaders;
+    List<Curve<M>> leaders;
     for (Index index = 0; index < starts && !ends.empty(); ++index)
       for (const Reduced<M>& end : ends) {
         Curve<M> curve = straighten(start_curve(geometry_, end, index).resample(coarse_degree), 5e-3, 12 / std::min(geometry_.alpha, 1.0));

@@ -1,9 +1,14 @@
 // Solvers that follow a start to the nearest geodesic, and when to doubt that it is shortest.
 #pragma once
 
+#include <optional>
+
 #include "jacobian.hpp"
 
 namespace core {
+
+// Thrown for input that is left to the torch path.
+struct Declined : std::exception {};
 
 // As in solvers/policy.py.
 enum class Solver : std::uint8_t { closed_form, shooting, search };
@@ -47,7 +52,7 @@ Log<M> shoot(const Geometry<M>& geometry, const Reduced<M>& target, Reduced<M> v
   double accuracy = exact ? floor : std::clamp(1e-3 * square(square(spread)), std::min(floor, 1e-4), 1e-4);
   double before = infinity, milestone = infinity;
   Secants<Reduced<M>> history(8);
-  std::vector<Reduced<M>> last;  // the previous plain step, and where it led
+  std::optional<std::pair<Reduced<M>, Reduced<M>>> last;  // the previous plain step, and where it led
   for (Index iteration = 0, deadline = 0;; ++iteration) {
     Job::poll();
     Gap<M> gap = end_gap(geometry, velocity, target, accuracy);
@@ -61,10 +66,10 @@ Log<M> shoot(const Geometry<M>& geometry, const Reduced<M>& target, Reduced<M> v
     accuracy = std::max(floor, std::min(accuracy, gap.residual * square(std::min(rate, 0.03))));
     Reduced<M> step = approximate_inverse(geometry, velocity, std::move(gap.vector));
     // Anderson's bookkeeping pays only where plain steps gain little.
-    if (rate > 0.04 || !last.empty()) {
+    if (rate > 0.04 || last) {
       Reduced<M> image = velocity + step;
-      if (!last.empty()) history.remember(image - last[1], step - last[0]);
-      last = {step, image};
+      if (last) history.remember(image - last->second, step - last->first);
+      last.emplace(step, image);
       history.remove(image, step);
       step = std::move(image) - velocity;
     }
@@ -99,7 +104,7 @@ bool may_be_past_cut(const Geometry<M>& geometry, const Doubt& doubt, const Redu
     if (!eigenvalues_below(speed + square(doubt.generator) * cross<M>(leaning, leaning), square(doubt.generator))) return true;
   }
   if (doubt.conjugate >= doubt.angle || eigenvalues_below(speed, square(doubt.conjugate))) return false;
-  std::vector<double> angles = Svd<M>(velocity.rest).values;
+  List<double> angles = Svd<M>(velocity.rest).values;
   angles.push_back(0);
   std::sort(angles.rbegin(), angles.rend());
   return M::is_complex || angles[0] + angles[1] > 2 * doubt.conjugate;

@@ -21,24 +21,23 @@ class Job {
 
   void run(Index count, Index threads, const std::function<void(Index)>& work) {
     const auto serve = [&](bool is_caller) {
-      const Shift shift(*this, is_caller);
-      for (Index item = next_++; item < count; item = next_++) {
-        poll();
-        work(item);
-      }
+      attempt([&] {
+        const Shift shift(*this, is_caller);
+        for (Index item = next_++; item < count; item = next_++) {
+          poll();
+          work(item);
+        }
+      });
     };
     std::vector<std::future<void>> helpers;
-    try {
+    attempt([&] {
       for (Index i = 1; i < std::min(threads, count); ++i) helpers.push_back(std::async(std::launch::async, serve, false));
-      serve(true);
-      for (auto& helper : helpers) {
-        while (helper.wait_for(interval) != std::future_status::ready) check_();
-        helper.get();
-      }
-    } catch (...) {
-      stopped_ = true;  // the helpers then end at their next poll, before their futures do
-      throw;
-    }
+    });
+    serve(true);
+    for (auto& helper : helpers)
+      while (helper.wait_for(interval) != std::future_status::ready)
+        if (!stopped_) attempt(check_);
+    if (error_) std::rethrow_exception(error_);
   }
 
   // Every loop whose length depends on the input calls this.
@@ -56,12 +55,22 @@ class Job {
   using Clock = std::chrono::steady_clock;
   static constexpr std::chrono::milliseconds interval{50};
 
+  // Keeps the first error, which stops every thread at its next poll.
+  template <class Step>
+  void attempt(const Step& step) {
+    try {
+      step();
+    } catch (...) {
+      if (!stopped_.exchange(true)) error_ = std::current_exception();
+    }
+  }
+
   // One thread's part in the job. A signal handler may start another job inside it.
   struct Shift {
     Shift(Job& owner, bool caller) : job(owner), is_caller(caller) {}
     ~Shift() {
       shift_ = outer;
-      Buffer::release();
+      Pool::release();
     }
     Job& job;
     bool is_caller;
@@ -72,6 +81,7 @@ class Job {
   static inline thread_local Shift* shift_ = nullptr;
 
   std::function<void()> check_;
+  std::exception_ptr error_;
   std::atomic<Index> next_{0};
   std::atomic<bool> stopped_{false};
 };

@@ -30,8 +30,13 @@ class ClosedForm(SmoothMap):
         return (self.formula(order, *inputs),)
 
 
+def gradient_frame(raw: Tensor, name: str, settings: Settings) -> Tensor:
+    """`nearest_frame`, but for a drift that is under a derivative's own error."""
+    return nearest_frame(raw, name, slack=settings.derivative_goal(raw) * 0.9)
+
+
 def raw_gradient(raw: Tensor, frame: Tensor, gradient: Tensor) -> Tensor:
-    """The gradient in `raw`, given one that is tangent at `frame = nearest_frame(raw)`."""
+    """The gradient in `raw`, given one that is tangent at `frame = gradient_frame(raw)`."""
     gradient = gradient.sum_to_size(raw.shape)
     if frame is raw:
         return gradient

@@ -19,7 +19,7 @@ from ..solvers.log.pairs import Pairs
 from ..solvers.log.record import Logs
 from ..solvers.log.stages import solve_logs
 from ..solvers.options import Settings
-from .closed_forms import raw_gradient
+from .closed_forms import gradient_frame, raw_gradient
 from .function import SmoothMap, Tensors
 from .log import Log
 
@@ -56,7 +56,7 @@ class SquaredDistance(SmoothMap):
     def pullback(
         self, inputs: Tensors, outputs: Tensors, cotangent: Tensor, varied: tuple[int, ...]
     ) -> Tensors:
-        frames = nearest_frame(inputs[0], "x"), nearest_frame(inputs[1], "y")
+        frames = [gradient_frame(z, name, self.settings) for z, name in zip(inputs, "xy", strict=True)]
         _, coefficients, overlap = outputs
         scale = cotangent[..., None, None]
         factors = length_gradient(self.geometry, coefficients * scale, overlap)

@@ -1,7 +1,8 @@
 """The logarithm, differentiated through Exp_x(u) = y."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from torch import Tensor
 
@@ -17,7 +18,7 @@ from ..solvers.log.pairs import Pairs
 from ..solvers.log.proof import proven_shortest
 from ..solvers.log.stages import solve_logs
 from ..solvers.options import Settings
-from .closed_forms import raw_gradient
+from .closed_forms import gradient_frame, raw_gradient
 from .function import SmoothMap, Tensors
 from .implicit import correction
 
@@ -57,9 +58,12 @@ class Log(SmoothMap):
     def pullback(
         self, inputs: Tensors, outputs: Tensors, cotangent: Tensor, varied: tuple[int, ...]
     ) -> Tensors:
-        frames = nearest_frame(inputs[0], "x"), nearest_frame(inputs[1], "y")
-        solved = native.log_gradients(self.geometry, self.settings, *frames, outputs[0], cotangent)
-        residual, *gradients = solved or self._gradients(*frames, outputs[0], cotangent, varied)
+        solve = partial(native.log_gradients, self.geometry, self.settings)
+        frames: Sequence[Tensor] = inputs
+        if (solved := solve(*inputs, outputs[0], cotangent)) is None:
+            frames = [gradient_frame(z, name, self.settings) for z, name in zip(inputs, "xy", strict=True)]
+            solved = solve(*frames, outputs[0], cotangent)
+        residual, *gradients = solved or self._gradients(frames[0], frames[1], outputs[0], cotangent, varied)
         report_derivative(self.settings, residual, outputs[1])
         return tuple(
             raw_gradient(inputs[i], frames[i], gradients[i].view(cotangent.shape)) for i in varied

@@ -19,7 +19,7 @@ from ..solvers.mean.ranks import Ranks
 from ..solvers.mean.rounds import solve_means
 from ..solvers.mean.sets import Sets, first_selector, weighted_sum, worst_member
 from ..solvers.options import Settings
-from .closed_forms import raw_gradient
+from .closed_forms import gradient_frame, raw_gradient
 from .factors import align
 from .function import SmoothMap, Tensors
 from .implicit import apply_linear, correction
@@ -88,32 +88,29 @@ class Mean(SmoothMap):
             coefficients = torch.cat([turn.mH @ a, c], -2)
         return *(z.reshape(batch + z.shape[1:]) for z in (mean, coefficients)), converged
 
-    def _logs(self, sets: Sets, outputs: Tensors) -> tuple[Tensor, Tensor]:
-        """The flat means, and their logs."""
-        points, mean = sets.points.detach(), outputs[0].reshape(sets.anchor.shape)
-        base, p = mean.unsqueeze(1), mean.shape[-1]
-        coefficients = outputs[1].reshape(*sets.weights.shape, 2 * p, p)
-        return mean, to_tangent(coefficients, base, points, cross_gram(base, points))
+    def _solution(self, sets: Sets, outputs: Tensors) -> tuple[Tensor, Tensor]:
+        """The flat means, and the coefficients of their logs."""
+        mean, coefficients = outputs[:2]
+        return mean.reshape(sets.anchor.shape), coefficients.reshape(*sets.weights.shape, *coefficients.shape[-2:])
 
-    def _linearise(
-        self, sets: Sets, mean: Tensor, logs: Tensor
-    ) -> tuple[InverseDifferential, InverseHessian]:
-        flat = flat_batch(mean.unsqueeze(1), logs), flat_batch(logs, logs)
+    def _linearise(self, sets: Sets, outputs: Tensors) -> tuple[Tensor, Tensor, InverseDifferential, InverseHessian]:
+        """The flat means, their logs, and the two linear solvers there."""
+        (mean, coefficients), points = self._solution(sets, outputs), sets.points.detach()
+        base = mean.unsqueeze(1)
+        logs = to_tangent(coefficients, base, points, cross_gram(base, points))
+        flat = flat_batch(base, logs), flat_batch(logs, logs)
         geodesics = InverseDifferential(self.geometry, *flat, self.settings)
-        return geodesics, InverseHessian(mean, sets.weights.detach(), geodesics, self.ranks)
+        return mean, logs, geodesics, InverseHessian(mean, sets.weights.detach(), geodesics, self.ranks)
 
     def _gradients(self, sets: Sets, outputs: Tensors, cotangent: Tensor) -> list[Tensor]:
         """The residual, and the gradients in the sets' weights and points."""
-        (mean, logs), points, weights = (
-            self._logs(sets, outputs),
-            sets.points.detach(),
-            sets.weights.detach(),
-        )
+        points, weights = sets.points.detach(), sets.weights.detach()
         if self.ranks.group is None:
-            tensors = weights, points, logs, mean, cotangent
+            mean, coefficients = self._solution(sets, outputs)
+            tensors = weights, points, coefficients, mean, cotangent
             if solved := native.mean_gradients(self.geometry, self.settings, *tensors):
                 return solved
-        geodesics, hessian = self._linearise(sets, mean, logs)
+        _, logs, geodesics, hessian = self._linearise(sets, outputs)
         solution, inside, residual = hessian.solve_transposed(self.ranks.sum(cotangent))
         b, targets = flat_batch(solution.unsqueeze(1), logs), flat_batch(points, logs)
         at_points = geodesics.target_gradient(inside, b, hessian.coordinates(solution), targets)
@@ -127,7 +124,7 @@ class Mean(SmoothMap):
 
         Autograd does the cheap parts around it: the arrangement into sets, and the alignment.
         """
-        frames = nearest_frame(inputs[0], "points")
+        frames = gradient_frame(inputs[0], "points", self.settings)
         with recording(frames, *inputs[1:], outputs[0], cotangent) as constants:
             *leaves, mask, mean, cotangent = constants
             sets = self._sets(leaves[0].requires_grad_(), leaves[1].requires_grad_(), mask)[0]
@@ -150,8 +147,7 @@ class Mean(SmoothMap):
 
     def local_model(self, order: int, inputs: Tensors, outputs: Tensors) -> Tensors:
         sets = self._sets(nearest_frame(inputs[0], "points", order), *inputs[1:])[0]
-        mean, logs = self._logs(sets, outputs)
-        geodesics, hessian = self._linearise(sets, mean, logs)
+        mean, logs, geodesics, hessian = self._linearise(sets, outputs)
 
         def check_members(residual: Tensor) -> None:
             worst = worst_member(residual.view(sets.weights.shape), self.ranks)

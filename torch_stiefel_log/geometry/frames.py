@@ -1,18 +1,16 @@
 """Raw tensors as points: the nearest frame, and errors for what is no frame."""
 
-import functools
 import math
 
 import torch
 from torch import Tensor
 
-from ..linalg.matrices import add_identity_, epsilon, fixed_noise, frobenius, largest
+from ..linalg.matrices import add_identity_, epsilon, frobenius, largest
 from ..linalg.polar import inverse_root
 
 # The largest entry of |x^H x - I| that still counts as drift.
 DRIFT_LIMIT = 1e-2
 _SHOWN_ITEMS = 5
-_PROBES = 4
 
 
 def item_indices(where: Tensor) -> list[tuple[int, ...]]:
@@ -62,36 +60,17 @@ def gram_noise(like: Tensor) -> float:
     return epsilon(like) * (64 if epsilon(like) < 1e-10 else 2)
 
 
-def nearest_frame(x: Tensor, name: str, order: int = 0) -> Tensor:
-    """The polar factor of a nearly orthonormal x, with exact derivatives up to `order`."""
+def nearest_frame(x: Tensor, name: str, order: int = 0, slack: float = 0.0) -> Tensor:
+    """The polar factor of a nearly orthonormal x, with exact derivatives up to `order`.
+
+    If no derivative is due, an x whose drift is rounding or under `slack` is returned itself.
+    """
     if not x.requires_grad or not torch.is_grad_enabled():
         order = 0
-    negligible = gram_noise(x) * math.sqrt(x.shape[-1])
-    if order == 0 and _probed_drift(x) <= negligible:
-        return x
     gram, drift = gram_and_drift(x, name)
-    if order == 0 and drift <= negligible:
+    if order == 0 and drift <= max(slack, gram_noise(x) * math.sqrt(x.shape[-1])):
         return x
     return x @ inverse_root(gram, drift, order)
-
-
-@functools.lru_cache(maxsize=32)
-def _probes(p: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
-    rows = fixed_noise((_PROBES, p), torch.empty(0, dtype=dtype, device=device))
-    return rows, rows @ rows.mH
-
-
-def _probed_drift(x: Tensor) -> float:
-    """|x^H x - I| estimated between fixed Gaussian vectors, or inf where that would not pay.
-
-    In the worst case, of rank one, a drift of 1e-10 passes for rounding with a probability of
-    about 1e-6, and one of 1e-7 with 1e-12.
-    """
-    if x.shape[-1] < 4 * _PROBES or epsilon(x) > 1e-10:
-        return math.inf
-    rows, expected = _probes(x.shape[-1], x.dtype, x.device)
-    images = rows.expand(*x.shape[:-2], -1, -1) @ x.mH
-    return largest(frobenius(images @ images.mH - expected)) / _PROBES
 
 
 def require_same_component(overlap: Tensor, name: str) -> None:

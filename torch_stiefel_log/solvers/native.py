@@ -122,12 +122,13 @@ def logs(
         return None
     if (arrays := _run("logs", geometry, settings, (x, y), wants_tangents)) is None:
         return None
-    (length2, residual, *counts), coefficients, overlap, tangent = arrays
-    scale = geometry.simplified(*x.shape[-2:])[1]
-    arrived = bool(residual.max(initial=0) <= settings.solver_tolerance(x))
-    fields = _reals(scale * length2, x), _reals(residual, x), *(z.astype(np.int64) for z in counts)
-    *record, overlaps, tangents = _tensors([coefficients, *fields, overlap, tangent], x)
-    return record, overlaps, tangents, arrived
+    fields, counts, coefficients, overlap, tangent = arrays
+    if x.shape[-2] == x.shape[-1]:
+        fields[0] *= geometry.simplified(*x.shape[-2:])[1]
+    worst = fields[1, 0] if fields.size == 2 else fields[1].max(initial=0)
+    arrays = [coefficients, *_reals(fields, x), *counts, overlap, tangent]
+    *record, overlaps, tangents = _tensors(arrays, x)
+    return record, overlaps, tangents, worst <= settings.solver_tolerance(x)
 
 
 def log_gradients(geometry: Geometry, settings: Settings, *tensors: Tensor) -> list[Tensor] | None:
@@ -156,7 +157,7 @@ def means(
 def mean_gradients(
     geometry: Geometry, settings: Settings, weights: Tensor, *tensors: Tensor
 ) -> list[Tensor] | None:
-    """For points, logs, means and cotangents: the residual, and the gradients in the weights and
+    """For points, coefficients, means and cotangents: the residual, and the gradients in the weights and
     in the points."""
     if not _takes(settings, tensors):
         return None
