@@ -1,9 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-READY := $(VENV)/.ready
+INSTALLED := $(VENV)/.installed
+READY := $(VENV)/.built
+CORE := $(wildcard csrc/*) setup.py
 
-.PHONY: demo test lint examples paper bench check-package check-oldest
+.PHONY: demo test lint strict-core sanitize examples molecules paper bench check-package check-oldest
 
 demo: $(READY)
 	$(BIN)/python examples/digits.py configs/digits.toml
@@ -11,24 +13,39 @@ demo: $(READY)
 test: $(READY)
 	$(BIN)/python -m pytest -q -n 2
 
-lint: $(READY)
+lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror csrc/*
+	$(BIN)/clang-tidy --quiet csrc/module.cpp -- -std=c++17 \
+		$$($(BIN)/python -m pybind11 --includes | sed 's/-I/-isystem /g')
+
+strict-core: $(INSTALLED)
+	TSL_CORE_FLAGS="-Wall -Wextra -Werror" $(BIN)/python setup.py -q build_ext --inplace --force
+	touch $(READY)
+
+sanitize: $(INSTALLED)
+	bash .ci/sanitize $(BIN)/python
 
 examples: $(READY)
+	$(BIN)/python examples/hermite.py configs/hermite.toml
 	$(BIN)/python examples/indian_pines.py configs/indian_pines.toml
 	$(BIN)/python examples/stiefel_weights.py configs/stiefel_weights.toml
+
+molecules: $(READY)
+	$(BIN)/python -m pip install -q qm9pack
+	$(BIN)/python examples/molecules.py configs/molecules.toml
 
 # The matrices are small, so further threads only wait for each other.
 paper: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/python examples/reproduce_paper.py configs/paper/*.toml
 
 bench: $(READY)
-	$(BIN)/python -m pip install -q -r requirements-dev.txt -e ".[geomstats]"
+	$(BIN)/python -m pip install -q geomstats==2.8.0
 	PYTHONPATH=examples $(BIN)/python benchmarks/run.py
 
-check-package: $(READY)
+check-package: $(INSTALLED)
 	bash .ci/check-package $(BIN)/python
 
 check-oldest:
@@ -36,7 +53,14 @@ check-oldest:
 	.venv-oldest/bin/python -m pip install -q -r requirements-oldest.txt
 	.venv-oldest/bin/python -m pytest -q -n 2
 
-$(READY): pyproject.toml requirements-dev.txt
+# The core is left to the next rule, so that it is compiled once.
+$(INSTALLED): pyproject.toml requirements-dev.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install -q -r requirements-dev.txt
+	TSL_NO_CORE=1 $(BIN)/python -m pip install -q -r requirements-dev.txt
+	touch $@
+
+# An old core must not outlive a build that fails.
+$(READY): $(INSTALLED) $(CORE)
+	rm -f torch_stiefel_log/solvers/_core*.so
+	$(BIN)/python setup.py -q build_ext --inplace --force
 	touch $@

@@ -1,6 +1,7 @@
 """Builds the optional compiled core. Without a working compiler, the library installs without it.
 
 TSL_CORE_FLAGS holds further flags for the compiler and the linker, and makes a failure fatal.
+TSL_NO_CORE=1 skips the build.
 """
 
 import os
@@ -32,4 +33,7 @@ cores = [core("")]
 if platform.machine() == "x86_64":
     cores.append(core("_avx2", "-mavx2", "-mfma"))
 
-setup(ext_modules=cores, options={"build_ext": {"parallel": len(cores)}})
+setup(
+    ext_modules=[] if os.environ.get("TSL_NO_CORE") else cores,
+    options={"build_ext": {"parallel": len(cores)}},
+)

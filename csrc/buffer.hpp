@@ -18,7 +18,8 @@ class Pool {
     const int level = level_of(bytes);
     if (level >= levels) return ::operator new(bytes, alignment);
     Spare*& spare = spare_[level];
-    return spare ? std::exchange(spare, spare->next) : ::operator new(size_t{1} << level, alignment);
+    return spare ? std::exchange(spare, spare->next)
+                 : ::operator new(size_t{1} << level, alignment);
   }
   static void give(void* block, size_t bytes) {
     const int level = level_of(bytes);
@@ -33,7 +34,9 @@ class Pool {
   }
 
  private:
-  struct Spare { Spare* next; };
+  struct Spare {
+    Spare* next;
+  };
 #ifdef __SANITIZE_ADDRESS__
   static constexpr int levels = 1;  // so that every block has its exact size, and is never reused
 #else
@@ -64,7 +67,8 @@ using List = std::vector<T, Pooled<T>>;
 class Buffer {
  public:
   Buffer() = default;
-  explicit Buffer(Index size) : size_(size), data_(size ? Pooled<Lanes>().allocate(size) : nullptr) {}
+  explicit Buffer(Index size)
+      : size_(size), data_(size ? Pooled<Lanes>().allocate(size) : nullptr) {}
   Buffer(const Buffer& other) : Buffer(other.size_) {
     // Adding zero keeps this a loop, which for small matrices is faster than a call to memmove.
     for (Index i = 0; i < size_; ++i) data_[i] = other.data_[i] + 0;

@@ -20,7 +20,8 @@ struct Tangent {
     if (geometry.n > 2 * geometry.p) {
       // The ridge shortens q where u vanishes; it then stands for a basis of a larger space.
       const M gram = cross<M>(u, u);
-      if (Cholesky factor(plus_identity(gram, 4 * epsilon * (norm(gram) + epsilon))); factor.is_definite) {
+      if (Cholesky factor(plus_identity(gram, 4 * epsilon * (norm(gram) + epsilon)));
+          factor.is_definite) {
         q = u * adjoint(factor.inverse_adjoint);
         velocity = {geometry.horizontal(along), std::move(factor.upper)};
         return;
@@ -31,7 +32,8 @@ struct Tangent {
   }
   Reduced<M> coordinates(const Tall& b) const { return {cross<M>(x, b), cross<M>(q, b)}; }
   // [x q] inside + (the part of b outside the basis) outside.
-  Tall lift(Reduced<M> inside, const Tall& b, const Reduced<M>& b_coordinates, const M& outside) const {
+  Tall lift(Reduced<M> inside, const Tall& b, const Reduced<M>& b_coordinates,
+            const M& outside) const {
     add_product(inside, -1, b_coordinates, outside);
     Tall result = b * outside;
     add_product(result, 1, x, inside.top);
@@ -53,10 +55,17 @@ template <class M>
 class Pullback : public Tangent<M> {
  public:
   using Tall = typename M::Large;
-  Pullback(const Geometry<M>& geometry, const Plan& plan, const Tall& base, Tall u) : Tangent<M>(geometry, base, std::move(u)), geometry_(geometry), plan_(plan),
-        twist_(geometry.twist() != 0 ? expm(geometry.twist() * this->velocity.top, epsilon) : identity<M>(geometry.p)), reversed_(geometry, turned(-1 * this->velocity, 1), plan.derivative_goal / 10), outside_(geometry.p, geometry.p) {
+  Pullback(const Geometry<M>& geometry, const Plan& plan, const Tall& base, Tall u)
+      : Tangent<M>(geometry, base, std::move(u)),
+        geometry_(geometry),
+        plan_(plan),
+        twist_(geometry.twist() != 0 ? expm(geometry.twist() * this->velocity.top, epsilon)
+                                     : identity<M>(geometry.p)),
+        reversed_(geometry, turned(-1 * this->velocity, 1), plan.derivative_goal / 10),
+        outside_(geometry.p, geometry.p) {
     end_ = rotate(Reduced<M>::origin(geometry.p) * twist_);
-    if (!(Rotation(geometry, this->velocity).reach() < Jacobian<M>::longest_reach)) throw Declined();
+    if (!(Rotation(geometry, this->velocity).reach() < Jacobian<M>::longest_reach))
+      throw Declined();
     if (geometry.n <= 2 * geometry.p) return;
     const M factor = reversed_.outside();
     const Cholesky gram(cross<M>(factor, factor));
@@ -66,7 +75,9 @@ class Pullback : public Tangent<M> {
       for (Index i = 0; i < geometry.p; ++i) scale_row(svd.left, i, 1 / svd.values[i]);
       inverse = cross<M>(svd.right, svd.left);
     }
-    blow_up_ = std::isfinite(norm(inverse)) ? std::max(plan.rounding, plan.derivative_goal / 1000) * norm(inverse) : infinity;
+    blow_up_ = std::isfinite(norm(inverse))
+                   ? std::max(plan.rounding, plan.derivative_goal / 1000) * norm(inverse)
+                   : infinity;
     if (blow_up_ <= plan.derivative_limit) outside_ = std::move(inverse);
   }
 
@@ -80,16 +91,22 @@ class Pullback : public Tangent<M> {
     return {rotate(std::move(change)), std::max(residual > goal ? residual : 0, blow_up_)};
   }
 
-  Tall target_gradient(const Reduced<M>& inside, const Tall& b, const Reduced<M>& coordinates, const Tall& y) const {
+  Tall target_gradient(const Reduced<M>& inside, const Tall& b, const Reduced<M>& coordinates,
+                       const Tall& y) const {
     if (!geometry_.blocks()) return this->lift(inside, b, coordinates, outside_);
     const M alignment = geometry_.diagonal_blocks(cross(end_, this->coordinates(y)));
     return this->lift(inside * alignment, b, coordinates, outside_ * alignment);
   }
   // The log commutes with rotations, so moving x by v changes it by Omega(v) u less the inverse
-  // differential of Omega(v) z. A mean's sum has no use for the first term.
-  Tall base_gradient(const Reduced<M>& inside, const Tall& b, const Reduced<M>& coordinates, bool turns_u) const {
-    const Reduced<M> u = (turns_u ? 1 : 0) * this->velocity;
-    return this->lift(turn_pullback(coordinates, u) - turn_pullback(inside, end_), b, coordinates, adjoint(u.top) - outside_ * adjoint(end_.top));
+  // differential of Omega(v) z, for the end point z.
+  Tall base_gradient(const Reduced<M>& inside, const Tall& b, const Reduced<M>& coordinates) const {
+    const auto [within, beyond] = end_gradient(inside);
+    return this->lift(turn_pullback(coordinates, this->velocity) - within, b, coordinates,
+                      adjoint(this->velocity.top) - beyond);
+  }
+  // The gradient of that second term, as the `inside` and the `outside` of a `lift`.
+  std::pair<Reduced<M>, M> end_gradient(const Reduced<M>& inside) const {
+    return {turn_pullback(inside, end_), outside_ * adjoint(end_.top)};
   }
 
  private:
@@ -123,7 +140,8 @@ Tall parallel_transport(const Geometry<M>& geometry, const Tall& x, const Tall& 
   const Tangent<M> tangent(geometry, x, u);
   const M &big_a = tangent.velocity.top, &big_r = tangent.velocity.rest;
   const double alpha = geometry.alpha, twist = geometry.twist();
-  const double rate = std::sqrt(norm(big_a * big_a)) * (1 + std::abs(1 - alpha) + std::abs(twist)) + std::sqrt(alpha * norm(cross<M>(big_r, big_r)));
+  const double rate = std::sqrt(norm(big_a * big_a)) * (1 + std::abs(1 - alpha) + std::abs(twist)) +
+                      std::sqrt(alpha * norm(cross<M>(big_r, big_r)));
   const int steps = 1 + static_cast<int>(rate / 3);
   const Reduced<M> coordinates = tangent.coordinates(v);
   Reduced<M> state{geometry.horizontal(coordinates.top), coordinates.rest};
@@ -139,13 +157,16 @@ Tall parallel_transport(const Geometry<M>& geometry, const Tall& x, const Tall& 
         multiply<true>(slope.top, true, 1, pulls[j], terms[k - 1 - j].rest);
         add_product(slope.rest, -alpha, pulls[j], terms[k - 1 - j].top);
       }
-      if (norm(pulls.back()) * norm(b) > epsilon) pulls.push_back(1.0 / static_cast<double>(pulls.size()) * (pulls.back() * b));
-      terms.push_back(1.0 / (k * steps) * Reduced<M>{geometry.horizontal(slope.top), std::move(slope.rest)});
+      if (norm(pulls.back()) * norm(b) > epsilon)
+        pulls.push_back(1.0 / static_cast<double>(pulls.size()) * (pulls.back() * b));
+      terms.push_back(1.0 / (k * steps) *
+                      Reduced<M>{geometry.horizontal(slope.top), std::move(slope.rest)});
       add(state, 1, terms.back());
     }
   }
   state.top = expm(twist * big_a, epsilon) * state.top;
-  return tangent.lift(Rotation(geometry, tangent.velocity).apply(1, state, epsilon), v, coordinates, expm((1 - alpha) * big_a, epsilon));
+  return tangent.lift(Rotation(geometry, tangent.velocity).apply(1, state, epsilon), v, coordinates,
+                      expm((1 - alpha) * big_a, epsilon));
 }
 
 }  // namespace core

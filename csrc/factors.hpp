@@ -27,7 +27,9 @@ struct Cholesky {
 };
 
 template <class M>
-bool eigenvalues_below(const M& hermitian, double limit) { return Cholesky(plus_identity(-1 * hermitian, limit)).is_definite; }
+bool eigenvalues_below(const M& hermitian, double limit) {
+  return Cholesky(plus_identity(-1 * hermitian, limit)).is_definite;
+}
 
 // left a = diag(values) right, by Jacobi rotations of the rows, which keep diagonal blocks apart.
 // The values are in no order. A row of `right` is zero if its value is.
@@ -53,7 +55,9 @@ struct Svd {
     }
   }
   M polar() const { return cross<M>(left, right); }
-  Index weakest(Index first, Index last) const { return std::min_element(values.begin() + first, values.begin() + last) - values.begin(); }
+  Index weakest(Index first, Index last) const {
+    return std::min_element(values.begin() + first, values.begin() + last) - values.begin();
+  }
 
  private:
   bool turn(Index i, Index j) {
@@ -82,7 +86,9 @@ Svd<M> eigen(const M& hermitian) {
 }
 
 template <class M>
-M newton_schulz_step(const M& a) { return a * plus_identity(-0.5 * cross<M>(a, a), 1.5); }
+M newton_schulz_step(const M& a) {
+  return a * plus_identity(-0.5 * cross<M>(a, a), 1.5);
+}
 
 // Whether a real matrix has a negative determinant.
 template <class M>
@@ -130,13 +136,21 @@ M unitary_log(const M& u) {
   size_t widest = 0;
   for (size_t i = 1; i + 1 < edges.size(); ++i)
     if (edges[i + 1] - edges[i] > edges[widest + 1] - edges[widest]) widest = i;
-  const auto large = [&](Index i) { return basis.values[i] < (edges[widest] + edges[widest + 1]) / 2; };
-  const auto where = [&](auto test) { return tabulate<M>(size, size, [&](Index i, Index j) { return test(i, j) ? 1.0 : 0.0; }); };
+  const auto large = [&](Index i) {
+    return basis.values[i] < (edges[widest] + edges[widest + 1]) / 2;
+  };
+  const auto where = [&](auto test) {
+    return tabulate<M>(size, size, [&](Index i, Index j) { return test(i, j) ? 1.0 : 0.0; });
+  };
   const M inside = where([&](Index i, Index j) { return large(i) && large(j); });
-  M log = masked(skew(basis.left * u * adjoint(basis.left)), where([&](Index i, Index j) { return large(i) == large(j); }));
-  M structure = skew(Svd<M>(masked(log + 200 * epsilon * skew(fixed_noise<M>(size, size, 0)), inside)).polar());
+  M log = masked(skew(basis.left * u * adjoint(basis.left)),
+                 where([&](Index i, Index j) { return large(i) == large(j); }));
+  M structure = skew(
+      Svd<M>(masked(log + 200 * epsilon * skew(fixed_noise<M>(size, size, 0)), inside)).polar());
   for (int i = 0; i < 4; ++i) structure = skew(newton_schulz_step(structure));
-  for (Index i = 0; i < size; ++i) scale_row(log, i, large(i) ? -angle_over_sine(-basis.values[i]) : angle_over_sine(basis.values[i]));
+  for (Index i = 0; i < size; ++i)
+    scale_row(log, i,
+              large(i) ? -angle_over_sine(-basis.values[i]) : angle_over_sine(basis.values[i]));
   return skew(cross<M>(basis.left, (log + pi * structure) * basis.left));
 }
 
@@ -147,7 +161,8 @@ Tall complement(const Tall& x, const Tall& towards) {
   const Index n = x.rows(), p = x.cols(), wanted = std::min(2 * p, n);
   Tall rows = tabulate<Tall>(2 * p, n, [&](Index i, Index j) { return i < p ? x(j, i) : 0.0; });
   for (Index found = p, candidate = 0; found < wanted && candidate < p + n; ++candidate) {
-    for (Index j = 0; j < n; ++j) rows.set(found, j, candidate < p ? towards(j, candidate) : j == candidate - p ? 1.0 : 0.0);
+    for (Index j = 0; j < n; ++j)
+      rows.set(found, j, candidate < p ? towards(j, candidate) : j == candidate - p ? 1.0 : 0.0);
     double least = candidate < p ? 50 * epsilon : 0.5 / std::sqrt(n), length = 0;
     for (int pass = 0; pass < 3 && length < 0.7; ++pass, least = 0) {
       for (Index i = 0; i < found; ++i) mix_rows(rows, found, 1, -row_dot(rows, found, i), i);

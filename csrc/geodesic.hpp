@@ -14,7 +14,9 @@ struct Reduced {
 
   static Reduced origin(Index p) { return {identity<M>(p), M(p, p)}; }
   INLINE Reduced operator*(const M& right) const { return {top * right, rest * right}; }
-  friend INLINE double dot(const Reduced& a, const Reduced& b) { return dot(a.top, b.top) + dot(a.rest, b.rest); }
+  friend INLINE double dot(const Reduced& a, const Reduced& b) {
+    return dot(a.top, b.top) + dot(a.rest, b.rest);
+  }
   friend INLINE void add(Reduced& a, double factor, const Reduced& b) {
     add(a.top, factor, b.top);
     add(a.rest, factor, b.rest);
@@ -48,11 +50,13 @@ struct Geometry {
   Index n, p, k = std::min(p, n - p);
   double alpha;
   std::vector<Index> edges{0};  // of the blocks
-  M inside{p, p};  // ones on the diagonal blocks
+  M inside{p, p};               // ones on the diagonal blocks
 
-  Geometry(Index rows, Index cols, double metric, const std::vector<Index>& blocks) : n(rows), p(cols), alpha(metric) {
+  Geometry(Index rows, Index cols, double metric, const std::vector<Index>& blocks)
+      : n(rows), p(cols), alpha(metric) {
     for (const Index width : blocks) {
-      for (Index i = 0; i < width * width; ++i) inside.set(edges.back() + i / width, edges.back() + i % width, 1);
+      for (Index i = 0; i < width * width; ++i)
+        inside.set(edges.back() + i / width, edges.back() + i % width, 1);
       edges.push_back(edges.back() + width);
     }
   }
@@ -64,7 +68,9 @@ struct Geometry {
     if (blocks()) add(result, -1, diagonal_blocks(result));
     return result;
   }
-  double inner(const Reduced<M>& v, const Reduced<M>& w) const { return alpha * dot(v.top, w.top) + dot(v.rest, w.rest); }
+  double inner(const Reduced<M>& v, const Reduced<M>& w) const {
+    return alpha * dot(v.top, w.top) + dot(v.rest, w.rest);
+  }
   // The tangent part of u at x, with its part along x scaled by `weight`.
   Tall project(const Tall& x, Tall u, double weight = 1) const {
     const M along = cross<M>(x, u);
@@ -77,12 +83,14 @@ struct Geometry {
 template <class M>
 class Rotation {
  public:
-  Rotation(M a, M up, M down) : a_(std::move(a)), up_(std::move(up)), down_(std::move(down)), speed_(up_ * down_) {
+  Rotation(M a, M up, M down)
+      : a_(std::move(a)), up_(std::move(up)), down_(std::move(down)), speed_(up_ * down_) {
     const double turn = std::sqrt(dot(a_, a_) * M::planes / 8);
     turns_ = turn != 0;
     reach_ = turn + std::sqrt(square(turn) + norm(speed_));
   }
-  Rotation(const Geometry<M>& geometry, const Reduced<M>& v) : Rotation(2 * geometry.alpha * v.top, adjoint(v.rest), v.rest) {}
+  Rotation(const Geometry<M>& geometry, const Reduced<M>& v)
+      : Rotation(2 * geometry.alpha * v.top, adjoint(v.rest), v.rest) {}
 
   double reach() const { return reach_; }
   // Calls `use` with each degree from one on, and its term in the top rows of exp(t X) z. Takes
@@ -97,7 +105,9 @@ class Rotation {
       if (turns_) add_product(next, step, a_, term);
       use(k, next);
       multiply<false>(later, false, -step * t / (k + 1), speed_, term);
-      if (k % 2 == 0 && dot(next, next) * square(angle) + dot(later, later) * (k * k) < square(accuracy * k / 2)) return;
+      if (k % 2 == 0 &&
+          dot(next, next) * square(angle) + dot(later, later) * (k * k) < square(accuracy * k / 2))
+        return;
       term.exchange(next);
       next.exchange(later);
     }
@@ -124,7 +134,8 @@ class Rotation {
 };
 
 template <class M>
-Reduced<M> end_point(const Geometry<M>& geometry, const Rotation<M>& rotation, const M& a, double accuracy) {
+Reduced<M> end_point(const Geometry<M>& geometry, const Rotation<M>& rotation, const M& a,
+                     double accuracy) {
   Reduced<M> end = rotation.apply(1, Reduced<M>::origin(geometry.p), accuracy);
   return geometry.twist() != 0 ? end * expm(geometry.twist() * a, accuracy) : end;
 }
@@ -137,11 +148,13 @@ struct Gap {
 };
 
 template <class M>
-Gap<M> end_gap(const Geometry<M>& geometry, const Reduced<M>& velocity, const Reduced<M>& target, double accuracy) {
+Gap<M> end_gap(const Geometry<M>& geometry, const Reduced<M>& velocity, const Reduced<M>& target,
+               double accuracy) {
   Reduced<M> seen = Rotation(geometry, velocity).apply(-1, target, accuracy);
   double slide = 0;
   if (geometry.twist() != 0 || geometry.blocks()) {
-    M undo = geometry.twist() != 0 ? expm(-geometry.twist() * velocity.top, accuracy) : identity<M>(geometry.p);
+    M undo = geometry.twist() != 0 ? expm(-geometry.twist() * velocity.top, accuracy)
+                                   : identity<M>(geometry.p);
     if (geometry.blocks()) {
       const M alignment = geometry.diagonal_blocks(undo * seen.top);
       slide = norm(plus_identity(alignment, -1));
@@ -163,7 +176,8 @@ Reduced<M> aligned_series_log(const Geometry<M>& geometry, const M& overlap) {
   M c = plus_identity(d * plus_identity(0.18 * d, 1.0 / 3));
   add(c, alpha - 1, k);
   add(c, (1 - alpha) * (2 - alpha) / 3, k2);
-  return {geometry.horizontal(k * plus_identity((1 - 2 * alpha / 3) * d + (1 - alpha) / 3 * k2)), std::move(c)};
+  return {geometry.horizontal(k * plus_identity((1 - 2 * alpha / 3) * d + (1 - alpha) / 3 * k2)),
+          std::move(c)};
 }
 
 template <class M>
@@ -178,7 +192,8 @@ Reduced<M> series_log(const Geometry<M>& geometry, const M& overlap) {
 // Too small to matter, but it gives a singular overlap a full set of singular vectors.
 template <class M>
 Svd<M> block_svd(const Geometry<M>& geometry, const M& overlap) {
-  return Svd<M>(geometry.diagonal_blocks(overlap + 4 * epsilon * fixed_noise<M>(geometry.p, geometry.p, 0)));
+  return Svd<M>(
+      geometry.diagonal_blocks(overlap + 4 * epsilon * fixed_noise<M>(geometry.p, geometry.p, 0)));
 }
 
 template <class M>
@@ -187,7 +202,8 @@ Reduced<M> grassmann_log(const Geometry<M>& geometry, const M& overlap, double a
   const M sines = plus_identity(-1 * cross<M>(overlap, overlap)), sines2 = sines * sines;
   if (const double ratio = std::sqrt(norm(sines2)); ratio < 0.6) {
     List<double> terms{1, 2.0 / 3};
-    for (double dropped = square(ratio); dropped > accuracy || terms.size() % 2; dropped *= ratio)
+    const double needed = std::log(std::max(accuracy, epsilon)) / std::log(ratio + epsilon);
+    while (static_cast<double>(terms.size()) < needed || terms.size() % 2 != 0)
       terms.push_back(terms.back() * (1 - 1 / (2 * static_cast<double>(terms.size()) + 1)));
     M sum(geometry.p, geometry.p);
     for (size_t k = terms.size(); k > 0; k -= 2) {
@@ -203,7 +219,8 @@ Reduced<M> grassmann_log(const Geometry<M>& geometry, const M& overlap, double a
 
 // The change of velocity that nearly closes `gap`; geometry/preconditioner.py derives the series.
 template <class M>
-Reduced<M> approximate_inverse(const Geometry<M>& geometry, const Reduced<M>& velocity, Reduced<M> gap) {
+Reduced<M> approximate_inverse(const Geometry<M>& geometry, const Reduced<M>& velocity,
+                               Reduced<M> gap) {
   const double spread = std::min(3.0, dot(velocity, velocity) / static_cast<double>(geometry.p));
   const bool diverges = geometry.alpha > 1 && square(geometry.alpha) * spread > 0.7;
   const double alpha = diverges ? 1 : geometry.alpha;
@@ -228,7 +245,8 @@ Reduced<M> approximate_inverse(const Geometry<M>& geometry, const Reduced<M>& ve
     curvature.top = -2 * skew(a * b);
   }
   add_product(curvature.rest, -1, r, lean);
-  scale(curvature, (1 + 0.04 * spread + 0.5 * std::max(1 - alpha, 0.0) * std::min(spread, 1.0)) / 6);
+  scale(curvature,
+        (1 + 0.04 * spread + 0.5 * std::max(1 - alpha, 0.0) * std::min(spread, 1.0)) / 6);
   add(gap, 1, torsion);
   add(gap, 1, curvature);
   scale(torsion, (1 + 0.08 * spread) / 3);
@@ -247,7 +265,8 @@ Reduced<M> approximate_inverse(const Geometry<M>& geometry, const Reduced<M>& ve
 template <class M, class Tall>
 Tall exponential(const Geometry<M>& geometry, const Tall& x, const Tall& u) {
   const M along = cross<M>(x, u), a = geometry.horizontal(along);
-  const Rotation rotation(2 * geometry.alpha * a, cross<M>(u, u) - cross<M>(along, along), identity<M>(geometry.p));
+  const Rotation rotation(2 * geometry.alpha * a, cross<M>(u, u) - cross<M>(along, along),
+                          identity<M>(geometry.p));
   const Reduced<M> end = end_point(geometry, rotation, a, epsilon);
   Tall point = u * end.rest;
   add_product(point, 1, x, end.top - along * end.rest);

@@ -26,7 +26,8 @@ class Secants {
   }
   // Takes from `image` what the last `count` images explain, and their inputs from `input`.
   void remove(V& input, V& image, size_t count = SIZE_MAX) const {
-    for (auto pair = pairs_.end() - static_cast<Index>(std::min(count, pairs_.size())); pair != pairs_.end(); ++pair) {
+    for (auto pair = pairs_.end() - static_cast<Index>(std::min(count, pairs_.size()));
+         pair != pairs_.end(); ++pair) {
       const double share = dot(pair->second, image);
       add(input, -share, pair->first);
       add(image, -share, pair->second);
@@ -42,7 +43,8 @@ class Secants {
 // Minimises |b - apply(x)| over a preconditioned Krylov space. Returns x and the relative residual.
 // `apply` also takes the relative error that its result may have.
 template <class V, class Apply, class Precondition>
-std::pair<V, double> solve_linear(const V& b, double goal, size_t limit, Apply apply, Precondition precondition) {
+std::pair<V, double> solve_linear(const V& b, double goal, size_t limit, Apply apply,
+                                  Precondition precondition) {
   V minus_x = 0 * b, remainder = b;
   const double size = norm(b);
   double residual = size > 0 ? 1 : 0, before = infinity;
@@ -63,7 +65,10 @@ std::pair<V, double> solve_linear(const V& b, double goal, size_t limit, Apply a
 template <class Problem, class State>
 State descend(const Problem& problem, State state, Index limit) {
   using V = decltype(state.gradient);
-  struct Pair { V step, change; double weight, share; };
+  struct Pair {
+    V step, change;
+    double weight, share;
+  };
   List<Pair> pairs;
   pairs.reserve(8);
   double length = 1, stretch = 1;
@@ -75,7 +80,8 @@ State descend(const Problem& problem, State state, Index limit) {
       add(step, -pair->share, pair->change);
     }
     step = stretch * problem.precondition(state, step);
-    for (const Pair& pair : pairs) add(step, pair.share - pair.weight * dot(pair.change, step), pair.step);
+    for (const Pair& pair : pairs)
+      add(step, pair.share - pair.weight * dot(pair.change, step), pair.step);
     scale(step, length);
     State trial = problem.advance(state, step);
     if (!(trial.cost <= state.cost + state.noise)) {
@@ -85,7 +91,8 @@ State descend(const Problem& problem, State state, Index limit) {
     }
     V change = trial.gradient - state.gradient;
     if (const double curvature = dot(step, change); curvature > 0) {
-      stretch = std::clamp(stretch * std::clamp(-dot(step, state.gradient) / curvature, 0.8, 1.25), 0.5, 2.0);
+      stretch = std::clamp(stretch * std::clamp(-dot(step, state.gradient) / curvature, 0.8, 1.25),
+                           0.5, 2.0);
       if (pairs.size() == 8) pairs.erase(pairs.begin());
       pairs.push_back({std::move(step), std::move(change), 1 / curvature, 0});
     }
@@ -115,12 +122,15 @@ struct Lobatto {
   }
   double green(Index i, Index j) const {
     double sum = 0;
-    for (int k = 2; k < size(); ++k) sum += (legendre_[i][k] - legendre_[i][k - 2]) * (legendre_[j][k] - legendre_[j][k - 2]) / (8 * k - 4);
+    for (int k = 2; k < size(); ++k)
+      sum += (legendre_[i][k] - legendre_[i][k - 2]) * (legendre_[j][k] - legendre_[j][k - 2]) /
+             (8 * k - 4);
     return sum;
   }
   double lagrange(Index node, double t) const {
     double value = 1;
-    for (Index j = 0; j < size(); ++j) value *= j == node ? 1 : (t - times[j]) / (times[node] - times[j]);
+    for (Index j = 0; j < size(); ++j)
+      value *= j == node ? 1 : (t - times[j]) / (times[node] - times[j]);
     return value;
   }
 
@@ -131,7 +141,8 @@ struct Lobatto {
       double x = -std::cos(pi * i / degree);
       for (int newton = 0; newton < 8; ++newton) {
         values[1] = x;
-        for (int k = 2; k <= degree; ++k) values[k] = ((2 * k - 1) * x * values[k - 1] - (k - 1) * values[k - 2]) / k;
+        for (int k = 2; k <= degree; ++k)
+          values[k] = ((2 * k - 1) * x * values[k - 1] - (k - 1) * values[k - 2]) / k;
         x -= (x * values[degree] - values[degree - 1]) / ((degree + 1) * values[degree]);
       }
       times.push_back((x + 1) / 2);

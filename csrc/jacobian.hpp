@@ -16,12 +16,16 @@ class Jacobian {
   // Up to this reach, cancellation leaves the series of E ten digits.
   static constexpr double longest_reach = 15;
 
-  Jacobian(const Geometry<M>& geometry, Reduced<M> velocity, double accuracy) : geometry_(geometry), velocity_(std::move(velocity)) {
+  Jacobian(const Geometry<M>& geometry, Reduced<M> velocity, double accuracy)
+      : geometry_(geometry), velocity_(std::move(velocity)) {
     const Rotation rotation(geometry, velocity_);
-    const double angle = std::max(rotation.reach(), std::abs(geometry.twist()) * norm(velocity_.top));
+    const double angle =
+        std::max(rotation.reach(), std::abs(geometry.twist()) * norm(velocity_.top));
     is_short_on_grassmannian_ = geometry.blocks() == 1 && angle < 1.2;
     int degree = 1;
-    for (double error = square(angle) / 3; !is_short_on_grassmannian_ && error > accuracy && degree < Lobatto::largest_degree; ++degree)
+    for (double error = square(angle) / 3;
+         !is_short_on_grassmannian_ && error > accuracy && degree < Lobatto::largest_degree;
+         ++degree)
       error *= square(angle / 2) / ((2 * degree + 1) * (2 * degree + 2));
     const Lobatto& rule = Lobatto::of(degree);
     const M one = identity<M>(geometry.p);
@@ -29,7 +33,9 @@ class Jacobian {
     nodes_.reserve(degree);
     for (int i = 1; i <= degree; ++i) {
       const double t = rule.times[i];
-      nodes_.push_back({t, rule.weights[i], 1, one, t * one, t * t / 2 * one, geometry.twist() != 0 ? expm(t * geometry.twist() * velocity_.top, accuracy) : one});
+      nodes_.push_back(
+          {t, rule.weights[i], 1, one, t * one, t * t / 2 * one,
+           geometry.twist() != 0 ? expm(t * geometry.twist() * velocity_.top, accuracy) : one});
     }
     rotation.series(1, one, 0 * one, accuracy, [&](int k, const M& term) {
       for (Node& node : nodes_) {
@@ -55,7 +61,9 @@ class Jacobian {
   // The change of velocity that moves the end point by `gap`, and the relative residual.
   std::pair<Reduced<M>, double> solve(const Reduced<M>& gap, double goal, size_t limit) const {
     if (is_short_on_grassmannian_) return {{0 * gap.top, invert_by_curvature(gap.rest, goal)}, 0};
-    return solve_linear(keep_horizontal(gap), goal, limit, [&](const Reduced<M>& change, double) { return apply(change); },
+    return solve_linear(
+        keep_horizontal(gap), goal, limit,
+        [&](const Reduced<M>& change, double) { return apply(change); },
         [&](const Reduced<M>& z) { return approximate_inverse(geometry_, velocity_, z); });
   }
 
@@ -66,7 +74,8 @@ class Jacobian {
   };
 
   // Adds the top of exp(-tX) z, and the factor of -R in its rest, given R^H times z's rest.
-  static void add_unrotated(Reduced<M>& sums, double weight, const Node& node, const M& top, const M& seen) {
+  static void add_unrotated(Reduced<M>& sums, double weight, const Node& node, const M& top,
+                            const M& seen) {
     multiply<true>(sums.top, true, weight, node.e, top);
     multiply<true>(sums.top, true, weight, node.f, seen);
     multiply<true>(sums.rest, true, weight, node.f, top);
@@ -80,7 +89,9 @@ class Jacobian {
       M top = a * node.e;
       multiply<true>(top, true, -1, mixed, node.f);
       add_unrotated(sums, node.weight, node, top, mixed * node.e);
-      if (geometry_.twist() != 0) add_product(sums.top, node.weight * geometry_.twist(), node.twist * change.top, adjoint(node.twist));
+      if (geometry_.twist() != 0)
+        add_product(sums.top, node.weight * geometry_.twist(), node.twist * change.top,
+                    adjoint(node.twist));
     }
     M rest = change.rest * nodes_.back().f;
     add_product(rest, -1, velocity_.rest, sums.rest);
@@ -94,7 +105,8 @@ class Jacobian {
     List<double> terms{1};
     while (terms.back() * norm(power) > goal * norm(sum) && terms.size() < 100) {
       double term = 0, factorial = -1;
-      for (size_t j = 1; j <= terms.size(); ++j) term += terms[terms.size() - j] / (factorial *= -static_cast<double>(2 * j * (2 * j + 1)));
+      for (size_t j = 1; j <= terms.size(); ++j)
+        term += terms[terms.size() - j] / (factorial *= -static_cast<double>(2 * j * (2 * j + 1)));
       const M mixed = cross<M>(r, power);
       power = power * speed;
       add_product(power, 1, r, mixed - 2 * adjoint(mixed));
@@ -105,8 +117,10 @@ class Jacobian {
 
   Reduced<M> keep_horizontal(Reduced<M> gap) const {
     const M& twist = nodes_.back().twist;
-    if (geometry_.twist() == 0 || !geometry_.blocks()) gap.top = geometry_.horizontal(gap.top);
-    else gap.top = twist * geometry_.horizontal(cross<M>(twist, gap.top * twist)) * adjoint(twist);
+    if (geometry_.twist() == 0 || !geometry_.blocks())
+      gap.top = geometry_.horizontal(gap.top);
+    else
+      gap.top = twist * geometry_.horizontal(cross<M>(twist, gap.top * twist)) * adjoint(twist);
     return gap;
   }
 

@@ -52,13 +52,19 @@ class Matrix {
   Index stride() const { return Size ? 1 : (cols_ + 3) >> 2; }
   Index size() const { return planes * height() * stride(); }
   Lanes* row(Index i, int plane = 0) { return storage_.data() + (plane * height() + i) * stride(); }
-  const Lanes* row(Index i, int plane = 0) const { return const_cast<Matrix*>(this)->row(i, plane); }
+  const Lanes* row(Index i, int plane = 0) const {
+    return const_cast<Matrix*>(this)->row(i, plane);
+  }
   double* numbers(Index i, int plane = 0) { return reinterpret_cast<double*>(row(i, plane)); }
-  const double* numbers(Index i, int plane = 0) const { return reinterpret_cast<const double*>(row(i, plane)); }
+  const double* numbers(Index i, int plane = 0) const {
+    return reinterpret_cast<const double*>(row(i, plane));
+  }
 
   S operator()(Index i, Index j) const {
-    if constexpr (is_complex) return {numbers(i)[j], numbers(i, 1)[j]};
-    else return numbers(i)[j];
+    if constexpr (is_complex)
+      return {numbers(i)[j], numbers(i, 1)[j]};
+    else
+      return numbers(i)[j];
   }
   void set(Index i, Index j, S value) {
     numbers(i)[j] = std::real(value);
@@ -66,8 +72,10 @@ class Matrix {
   }
   // Takes the values of a matrix of the same shape, and leaves it with any.
   void exchange(Matrix& other) {
-    if constexpr (Size != 0) storage_ = other.storage_;
-    else storage_.swap(other.storage_);
+    if constexpr (Size != 0)
+      storage_ = other.storage_;
+    else
+      storage_.swap(other.storage_);
   }
   template <class Function>
   INLINE void each(Function function) {
@@ -116,7 +124,9 @@ INLINE V operator*(double factor, V a) {
   return a;
 }
 template <class V>
-double norm(const V& a) { return std::sqrt(dot(a, a)); }
+double norm(const V& a) {
+  return std::sqrt(dot(a, a));
+}
 template <class V>
 V shorten(V step, double longest) {
   const double length = norm(step);
@@ -134,7 +144,8 @@ M tabulate(Index rows, Index cols, Function entry) {
 
 // `Height` rows and `Width` vectors of c <- keep c + factor a b, summed in registers.
 template <int Height, int Width>
-INLINE void tile(Lanes* c, bool keep, double factor, const double* a, Index down, Index along, const Lanes* b, Index stride, Index depth) {
+INLINE void tile(Lanes* c, bool keep, double factor, const double* a, Index down, Index along,
+                 const Lanes* b, Index stride, Index depth) {
   std::array<std::array<Lanes, Width>, Height> sums{};
   for (Index k = 0; k < depth; ++k)
     for (int i = 0; i < Height; ++i)
@@ -146,7 +157,8 @@ INLINE void tile(Lanes* c, bool keep, double factor, const double* a, Index down
 
 // All tiles of a real product. A `Stride` other than zero is that of every operand.
 template <bool Adjoint, int Stride>
-[[gnu::noinline]] void tiles(Lanes* c, bool keep, double factor, const double* a, Index a_stride, const Lanes* b, Index stride, Index height, Index depth) {
+[[gnu::noinline]] void tiles(Lanes* c, bool keep, double factor, const double* a, Index a_stride,
+                             const Lanes* b, Index stride, Index height, Index depth) {
   constexpr Index cached_rows = 96;
   if (Stride) a_stride = stride = Stride;
   const Index down = Adjoint ? 1 : 4 * a_stride, along = Adjoint ? 4 * a_stride : 1;
@@ -154,12 +166,16 @@ template <bool Adjoint, int Stride>
     for (Index i = 0; i < height; i += 4)
       for (Index j = 0; j < stride;) {
         const auto run = [&](auto width) __attribute__((always_inline)) {
-          tile<4, width()>(c + i * stride + j, keep || k, factor, a + i * down + k * along, down, along, b + k * stride + j, stride, std::min(cached_rows, depth - k));
+          tile<4, width()>(c + i * stride + j, keep || k, factor, a + i * down + k * along, down,
+                           along, b + k * stride + j, stride, std::min(cached_rows, depth - k));
           j += width();
         };
-        if (stride - j == 3 || stride - j > 4) run(std::integral_constant<int, 3>{});
-        else if (stride - j > 1) run(std::integral_constant<int, 2>{});
-        else run(std::integral_constant<int, 1>{});
+        if (stride - j == 3 || stride - j > 4)
+          run(std::integral_constant<int, 3>{});
+        else if (stride - j > 1)
+          run(std::integral_constant<int, 2>{});
+        else
+          run(std::integral_constant<int, 1>{});
       }
 }
 
@@ -171,11 +187,15 @@ INLINE void multiply(C& c, bool keep, double factor, const A& a, const B& b) {
     const int left = pair >> 1, right = pair & 1;
     const double weight = left && (right != 0) != Adjoint ? -factor : factor;
     if constexpr (A::fixed_size != 0) {
-      tile<A::fixed_size, 1>(c.row(0, left ^ right), keep || left, weight, a.numbers(0, left), Adjoint ? 1 : 4, Adjoint ? 4 : 1, b.row(0, right), 1, A::fixed_size);
+      tile<A::fixed_size, 1>(c.row(0, left ^ right), keep || left, weight, a.numbers(0, left),
+                             Adjoint ? 1 : 4, Adjoint ? 4 : 1, b.row(0, right), 1, A::fixed_size);
     } else {
-      static constexpr std::array kernels{tiles<Adjoint, 0>, tiles<Adjoint, 1>, tiles<Adjoint, 2>, tiles<Adjoint, 3>, tiles<Adjoint, 4>};
+      static constexpr std::array kernels{tiles<Adjoint, 0>, tiles<Adjoint, 1>, tiles<Adjoint, 2>,
+                                          tiles<Adjoint, 3>, tiles<Adjoint, 4>};
       const Index stride = c.stride();
-      kernels[a.stride() == stride && stride <= 4 ? stride : 0](c.row(0, left ^ right), keep || left, weight, a.numbers(0, left), a.stride(), b.row(0, right), stride, c.height(), b.rows());
+      kernels[a.stride() == stride && stride <= 4 ? stride : 0](
+          c.row(0, left ^ right), keep || left, weight, a.numbers(0, left), a.stride(),
+          b.row(0, right), stride, c.height(), b.rows());
     }
   }
 }
@@ -187,7 +207,9 @@ INLINE Matrix<S, SizeA> operator*(const Matrix<S, SizeA>& a, const Matrix<S, Siz
   return c;
 }
 template <class C, class A, class B>
-INLINE void add_product(C& c, double factor, const A& a, const B& b) { multiply<false>(c, true, factor, a, b); }
+INLINE void add_product(C& c, double factor, const A& a, const B& b) {
+  multiply<false>(c, true, factor, a, b);
+}
 
 // a^H b, as a matrix of the type M.
 template <class M, class S, int Size>
@@ -195,15 +217,19 @@ INLINE M cross(const Matrix<S, Size>& a, const Matrix<S, Size>& b) {
   // The tiles of a large operand have four rows.
   std::conditional_t<M::fixed_size == 2 && Size == 0, Matrix<S, 4>, M> c(a.cols(), b.cols(), false);
   multiply<true>(c, false, 1, a, b);
-  if constexpr (std::is_same_v<decltype(c), M>) return c;
-  else return tabulate<M>(c.rows(), c.cols(), c);
+  if constexpr (std::is_same_v<decltype(c), M>)
+    return c;
+  else
+    return tabulate<M>(c.rows(), c.cols(), c);
 }
 
 template <class M>
 INLINE M adjoint(const M& a) {
   M result(a.cols(), a.rows(), false);
   if constexpr (M::fixed_size == 2) {
-    for (int i = 0; i < 4; ++i) result.row(0)[i] = (i < 2 ? 1 : -1) * Lanes{a.row(0)[i & 2][i & 1], a.row(1)[i & 2][i & 1], 0, 0};
+    for (int i = 0; i < 4; ++i)
+      result.row(0)[i] =
+          (i < 2 ? 1 : -1) * Lanes{a.row(0)[i & 2][i & 1], a.row(1)[i & 2][i & 1], 0, 0};
     return result;
   }
   for (int plane = 0; plane < M::planes; ++plane)
@@ -216,25 +242,35 @@ INLINE M adjoint(const M& a) {
         const auto upper = pairs(0), lower = pairs(2);
         const double sign = plane ? -1 : 1;
         for (int k = 0; k < 2; ++k) {
-          result.row(4 * j + k, plane)[i / 4] = sign * Lanes{upper[k][0], upper[k][1], lower[k][0], lower[k][1]};
-          result.row(4 * j + k + 2, plane)[i / 4] = sign * Lanes{upper[k][2], upper[k][3], lower[k][2], lower[k][3]};
+          result.row(4 * j + k, plane)[i / 4] =
+              sign * Lanes{upper[k][0], upper[k][1], lower[k][0], lower[k][1]};
+          result.row(4 * j + k + 2, plane)[i / 4] =
+              sign * Lanes{upper[k][2], upper[k][3], lower[k][2], lower[k][3]};
         }
       }
   return result;
 }
 template <class M>
-INLINE M skew(const M& a) { return -0.5 * (adjoint(a) - a); }
+INLINE M skew(const M& a) {
+  return -0.5 * (adjoint(a) - a);
+}
 template <class M>
-INLINE M sym(const M& a) { return 0.5 * (adjoint(a) + a); }
+INLINE M sym(const M& a) {
+  return 0.5 * (adjoint(a) + a);
+}
 
 template <class M>
 INLINE M plus_identity(M a, double multiple = 1) {
-  static constexpr std::array<Lanes, 4> units{Lanes{1, 0, 0, 0}, Lanes{0, 1, 0, 0}, Lanes{0, 0, 1, 0}, Lanes{0, 0, 0, 1}};
-  for (Index i = 0; i < a.depth(); ++i) a.row(i)[i >> 2] += (i < a.cols() ? multiple : 0) * units[i & 3];
+  static constexpr std::array<Lanes, 4> units{Lanes{1, 0, 0, 0}, Lanes{0, 1, 0, 0},
+                                              Lanes{0, 0, 1, 0}, Lanes{0, 0, 0, 1}};
+  for (Index i = 0; i < a.depth(); ++i)
+    a.row(i)[i >> 2] += (i < a.cols() ? multiple : 0) * units[i & 3];
   return a;
 }
 template <class M>
-M identity(Index size) { return plus_identity(M(size, size)); }
+M identity(Index size) {
+  return plus_identity(M(size, size));
+}
 
 // The entries of a where the real `mask` is one.
 template <class M>
@@ -252,8 +288,10 @@ M fixed_noise(Index rows, Index cols, std::uint64_t seed) {
     return (static_cast<double>(seed >> 11) * 0x1p-52 - 1) * std::sqrt(3.0 / M::planes);
   };
   return tabulate<M>(rows, cols, [&](Index, Index) {
-    if constexpr (M::is_complex) return Complex{next(), next()};
-    else return next();
+    if constexpr (M::is_complex)
+      return Complex{next(), next()};
+    else
+      return next();
   });
 }
 
@@ -265,8 +303,10 @@ typename M::Scalar row_dot(const M& a, Index i, Index j) {
     for (Index k = 0; k < a.stride(); ++k) sum += a.row(i, left)[k] * a.row(j, right)[k];
     return total(sum);
   };
-  if constexpr (M::is_complex) return {part(0, 0) + part(1, 1), part(1, 0) - part(0, 1)};
-  else return part(0, 0);
+  if constexpr (M::is_complex)
+    return {part(0, 0) + part(1, 1), part(1, 0) - part(0, 1)};
+  else
+    return part(0, 0);
 }
 
 // Row i <- own * row i + other * row j.
@@ -278,11 +318,14 @@ void mix_rows(M& a, Index i, double own, typename M::Scalar other, Index j) {
     to[k] = own * to[k] + std::real(other) * real;
     if constexpr (M::is_complex) {
       to[k] -= other.imag() * from[k + imaginary];
-      to[k + imaginary] = own * to[k + imaginary] + other.real() * from[k + imaginary] + other.imag() * real;
+      to[k + imaginary] =
+          own * to[k + imaginary] + other.real() * from[k + imaginary] + other.imag() * real;
     }
   }
 }
 template <class M>
-void scale_row(M& a, Index i, typename M::Scalar factor) { mix_rows(a, i, 0, factor, i); }
+void scale_row(M& a, Index i, typename M::Scalar factor) {
+  mix_rows(a, i, 0, factor, i);
+}
 
 }  // namespace core

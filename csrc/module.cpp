@@ -18,12 +18,17 @@ using Result = std::optional<Arrays>;
 // One call: its broadcast shape, its results, and its threads.
 class Call {
  public:
-  Call(const Plan& plan, Index threads, const Arrays& inputs) : plan_(plan), threads_(threads), dtype_(inputs.at(0).dtype()) {
+  Call(const Plan& plan, Index threads, const Arrays& inputs)
+      : plan_(plan), threads_(threads), dtype_(inputs.at(0).dtype()) {
     const Index rank = inputs[0].ndim() - 2;
     require(rank >= 0, "The core takes matrices.");
     n = inputs[0].shape(rank), p = inputs[0].shape(rank + 1);
-    const bool splits = std::all_of(plan.blocks.begin(), plan.blocks.end(), [&](Index width) { return width > 0 && width <= p; });
-    require(1 <= p && p <= n && splits && (plan.blocks.empty() || std::accumulate(plan.blocks.begin(), plan.blocks.end(), Index{0}) == p), "The core was given no frames.");
+    const bool splits = std::all_of(plan.blocks.begin(), plan.blocks.end(),
+                                    [&](Index width) { return width > 0 && width <= p; });
+    require(1 <= p && p <= n && splits &&
+                (plan.blocks.empty() ||
+                 std::accumulate(plan.blocks.begin(), plan.blocks.end(), Index{0}) == p),
+            "The core was given no frames.");
     shape.assign(rank, 1);
     for (const py::array& input : inputs)
       for (Index dim = 0; dim < rank; ++dim)
@@ -40,9 +45,12 @@ class Call {
   template <class Number = double>
   Number* numbers(Shape batch, Index fields) {
     batch.insert(batch.begin(), fields);
-    return static_cast<Number*>(results_.emplace_back(py::dtype::of<Number>(), batch).mutable_data());
+    return static_cast<Number*>(
+        results_.emplace_back(py::dtype::of<Number>(), batch).mutable_data());
   }
-  static Index count(const Shape& batch) { return std::accumulate(batch.begin(), batch.end(), Index{1}, std::multiplies<>()); }
+  static Index count(const Shape& batch) {
+    return std::accumulate(batch.begin(), batch.end(), Index{1}, std::multiplies<>());
+  }
 
   // Calls work(geometry, item) for each item.
   template <class Work>
@@ -50,9 +58,12 @@ class Call {
     const bool is_complex = dtype_.kind() == 'c';
     try {
       const py::gil_scoped_release unlocked;
-      if (!is_complex) p <= 4 ? run_as<Matrix<double, 4>>(items, work) : run_as<Matrix<double, 0>>(items, work);
-      else if (p <= 2) run_as<Matrix<Complex, 2>>(items, work);
-      else run_as<Matrix<Complex, 0>>(items, work);
+      if (!is_complex)
+        p <= 4 ? run_as<Matrix<double, 4>>(items, work) : run_as<Matrix<double, 0>>(items, work);
+      else if (p <= 2)
+        run_as<Matrix<Complex, 2>>(items, work);
+      else
+        run_as<Matrix<Complex, 0>>(items, work);
     } catch (const Declined&) {
       return std::nullopt;
     }
@@ -90,7 +101,8 @@ typename M::Large load_frame(const Geometry<M>&, const Batch& batch, Index item)
 
 // For gradients, which would have to pass through the polar factor of any other.
 template <class M>
-typename M::Large load_exact_frame(const Geometry<M>&, const Plan& plan, const Batch& batch, Index item) {
+typename M::Large load_exact_frame(const Geometry<M>&, const Plan& plan, const Batch& batch,
+                                   Index item) {
   auto x = batch.load<typename M::Large>(item);
   if (!(norm(plus_identity(cross<M>(x, x), -1)) <= plan.derivative_goal)) throw Declined();
   return x;
@@ -105,7 +117,8 @@ typename M::Large load_tangent(const Geometry<M>& geometry, const Batch& batch, 
 
 // A vector and its size. A tiny or huge one is scaled first, so that its squares stay in range.
 template <class M>
-std::pair<typename M::Large, double> load_vector(const Geometry<M>&, const Batch& batch, Index item) {
+std::pair<typename M::Large, double> load_vector(const Geometry<M>&, const Batch& batch,
+                                                 Index item) {
   auto b = batch.load<typename M::Large>(item);
   const double size2 = dot(b, b), size = size2 < 1e-100 ? 0x1p-600 : size2 > 1e100 ? 0x1p600 : 1;
   if (size != 1) scale(b, 1 / size);
@@ -127,7 +140,8 @@ void store_coefficients(const Batch& batch, Index item, const Reduced<M>& coeffi
 // (x, u) -> Exp_x(u), and (x, u, v) -> v carried there.
 Result follow(const Plan& plan, Index threads, const Arrays& inputs) {
   Call call(plan, threads, inputs);
-  const Batch xs = call.input(inputs[0]), us = call.input(inputs.at(1)), vs = call.input(inputs.back()), ends = call.matrices(call.shape, call.n);
+  const Batch xs = call.input(inputs[0]), us = call.input(inputs.at(1)),
+              vs = call.input(inputs.back()), ends = call.matrices(call.shape, call.n);
   const bool carries = inputs.size() > 2;
   return call.run(Call::count(call.shape), [&](const auto& geometry, Index item) {
     const auto x = load_frame(geometry, xs, item), u = load_tangent(geometry, us, item);
@@ -144,7 +158,9 @@ Result logs(const Plan& plan, Index threads, const Arrays& inputs, bool wants_ta
   const Batch xs = call.input(inputs[0]), ys = call.input(inputs.at(1));
   double* fields = call.numbers({count}, 2);
   auto* counts = call.numbers<std::int64_t>({count}, 2);
-  const Batch coefficients = call.matrices({count}, 2 * call.p), overlaps = call.matrices({count}, call.p), tangents = call.matrices(call.shape, wants_tangents ? call.n : 0);
+  const Batch coefficients = call.matrices({count}, 2 * call.p),
+              overlaps = call.matrices({count}, call.p),
+              tangents = call.matrices(call.shape, wants_tangents ? call.n : 0);
   return call.run(count, [&](const auto& geometry, Index item) {
     const auto x = load_frame(geometry, xs, item), y = load_frame(geometry, ys, item);
     Pair pair(geometry, plan, x, y);
@@ -153,11 +169,7 @@ Result logs(const Plan& plan, Index threads, const Arrays& inputs, bool wants_ta
     const auto& log = pair.log;
     store_coefficients(coefficients, item, pair.coefficients);
     overlaps.store(item, pair.overlap);
-    if (wants_tangents) {
-      std::decay_t<decltype(x)> tangent(call.n, call.p);
-      pair.add_tangent(tangent, 1);
-      tangents.store(item, tangent);
-    }
+    if (wants_tangents) tangents.store(item, pair.tangent());
     const double residual = log.residual + plan.rounding / 2 * norm(log.velocity);
     fields[item] = log.length2, fields[count + item] = residual;
     counts[item] = log.iterations, counts[count + item] = static_cast<int>(log.solver);
@@ -167,18 +179,20 @@ Result logs(const Plan& plan, Index threads, const Arrays& inputs, bool wants_ta
 // (x, y, the log, a cotangent) -> the residual, and the gradients in x and y.
 Result log_gradients(const Plan& plan, Index threads, const Arrays& inputs) {
   Call call(plan, threads, inputs);
-  const Batch xs = call.input(inputs[0]), ys = call.input(inputs.at(1)), us = call.input(inputs.at(2)), bs = call.input(inputs.at(3));
+  const Batch xs = call.input(inputs[0]), ys = call.input(inputs.at(1)),
+              us = call.input(inputs.at(2)), bs = call.input(inputs.at(3));
   double* residuals = call.numbers(call.shape, 1);
   const Batch at_x = call.matrices(call.shape, call.n), at_y = call.matrices(call.shape, call.n);
   return call.run(Call::count(call.shape), [&](const auto& geometry, Index item) {
-    const auto x = load_exact_frame(geometry, plan, xs, item), y = load_exact_frame(geometry, plan, ys, item);
+    const auto x = load_exact_frame(geometry, plan, xs, item),
+               y = load_exact_frame(geometry, plan, ys, item);
     const auto [b, size] = load_vector(geometry, bs, item);
     const Pullback pullback(geometry, plan, x, load_tangent(geometry, us, item));
     const auto coordinates = pullback.coordinates(b);
     auto [inside, residual] = pullback.solve(coordinates, plan.derivative_goal);
     if (!(residual <= plan.derivative_limit)) inside = 0 * coordinates;
     residuals[item] = dot(b, b) > 0 ? residual : 0;
-    at_x.store(item, size * pullback.base_gradient(inside, b, coordinates, true));
+    at_x.store(item, size * pullback.base_gradient(inside, b, coordinates));
     at_y.store(item, size * pullback.target_gradient(inside, b, coordinates, y));
   });
 }
@@ -186,14 +200,21 @@ Result log_gradients(const Plan& plan, Index threads, const Arrays& inputs) {
 // Sets of points `(sets, N, n, p)`, with weights `(sets, N)`.
 struct Sets {
   using Weights = py::array_t<double, py::array::c_style | py::array::forcecast>;
-  Sets(const Call& call, const py::array& all, const Weights& given) : points(call.input(all)), count(call.shape.at(0)), members(call.shape.at(1)), weights(given.data()) {
-    require(call.shape.size() == 2 && given.size() == count * members, "The core was given the wrong number of weights.");
+  Sets(const Call& call, const py::array& all, const Weights& given)
+      : points(call.input(all)),
+        count(call.shape.at(0)),
+        members(call.shape.at(1)),
+        weights(given.data()) {
+    require(call.shape.size() == 2 && given.size() == count * members,
+            "The core was given the wrong number of weights.");
   }
   template <class M>
   Mean<M> load(const Geometry<M>& geometry, const Plan& plan, Index set) const {
     List<typename M::Large> frames;
-    for (Index i = 0; i < members; ++i) frames.push_back(load_frame(geometry, points, set * members + i));
-    return Mean<M>(geometry, plan, std::move(frames), {weights + set * members, weights + (set + 1) * members});
+    for (Index i = 0; i < members; ++i)
+      frames.push_back(load_frame(geometry, points, set * members + i));
+    return Mean<M>(geometry, plan, std::move(frames),
+                   {weights + set * members, weights + (set + 1) * members});
   }
   Batch points;
   Index count, members;
@@ -206,23 +227,32 @@ Result means(const Plan& plan, Index threads, const Arrays& inputs, const Sets::
   const Sets sets(call, inputs[0], weights);
   const Batch starts(inputs.at(1), {sets.count}, call.n, call.p);
   double* fields = call.numbers({sets.count}, 4);
-  const Batch ends = call.matrices({sets.count}, call.n), softenings = call.matrices({sets.count}, call.p), coefficients = call.matrices(call.shape, 2 * call.p);
+  const Batch ends = call.matrices({sets.count}, call.n),
+              softenings = call.matrices({sets.count}, call.p),
+              coefficients = call.matrices(call.shape, 2 * call.p);
   return call.run(sets.count, [&](const auto& geometry, Index set) {
     const auto problem = sets.load(geometry, plan, set);
-    const auto state = descend(problem, problem.evaluate(load_frame(geometry, starts, set), nullptr, 0), plan.max_mean_iterations);
+    const auto state =
+        descend(problem, problem.evaluate(load_frame(geometry, starts, set), nullptr, loosest_log),
+                plan.max_mean_iterations);
     ends.store(set, state.mean);
     softenings.store(set, state.softening);
-    for (Index i = 0; i < sets.members; ++i) store_coefficients(coefficients, set * sets.members + i, state.coefficients[i]);
+    for (Index i = 0; i < sets.members; ++i)
+      store_coefficients(coefficients, set * sets.members + i, state.coefficients[i]);
     fields[set] = state.cost, fields[sets.count + set] = state.noise;
-    fields[2 * sets.count + set] = std::max(state.log_residual, state.slope), fields[3 * sets.count + set] = state.doubtful;
+    fields[2 * sets.count + set] = std::max(state.log_residual, state.slope),
+                            fields[3 * sets.count + set] = state.doubtful;
   });
 }
 
 // (points, [A; C], means, cotangents) -> the residual, and the gradients in weights and points.
-Result mean_gradients(const Plan& plan, Index threads, const Arrays& inputs, const Sets::Weights& weights) {
+Result mean_gradients(const Plan& plan, Index threads, const Arrays& inputs,
+                      const Sets::Weights& weights) {
   Call call(plan, threads, {inputs.at(0)});
   const Sets sets(call, inputs[0], weights);
-  const Batch coefficients(inputs.at(1), call.shape, 2 * call.p, call.p), ends(inputs.at(2), {sets.count}, call.n, call.p), bs(inputs.at(3), {sets.count}, call.n, call.p);
+  const Batch coefficients(inputs.at(1), call.shape, 2 * call.p, call.p),
+      ends(inputs.at(2), {sets.count}, call.n, call.p),
+      bs(inputs.at(3), {sets.count}, call.n, call.p);
   double *residuals = call.numbers({sets.count}, 1), *at_weights = call.numbers(call.shape, 1);
   const Batch at_points = call.matrices(call.shape, call.n);
   return call.run(sets.count, [&](const auto& geometry, Index set) {
@@ -231,7 +261,9 @@ Result mean_gradients(const Plan& plan, Index threads, const Arrays& inputs, con
     const Tall mean = load_frame(geometry, ends, set);
     const auto cotangent = load_vector(geometry, bs, set);
     const double size = cotangent.second;
-    const auto log = [&](Index i) { return load_coefficients(geometry, coefficients, set * sets.members + i); };
+    const auto log = [&](Index i) {
+      return load_coefficients(geometry, coefficients, set * sets.members + i);
+    };
     const auto emit = [&](Index i, const Tall& at_point, double at_weight) {
       at_points.store(set * sets.members + i, size * at_point);
       at_weights[set * sets.members + i] = size * at_weight;
@@ -260,8 +292,14 @@ bool has_avx2() {
 PYBIND11_MODULE(CORE_NAME, module) {
   using namespace core;
   Lobatto::of(1);  // now, so that no fork can happen while a thread builds the tables
-  py::class_<Doubt>(module, "Doubt", py::module_local()).def(py::init<double, double, double, double, double>());
-  py::class_<Plan>(module, "Plan", py::module_local()).def(py::init<double, Shape, bool, double, double, double, double, double, double, Index, Index, Index, Index, Index, Doubt, Doubt>());
-  module.def("has_avx2", has_avx2).def("follow", follow).def("logs", logs).def("log_gradients", log_gradients);
+  py::class_<Doubt>(module, "Doubt", py::module_local())
+      .def(py::init<double, double, double, double, double>());
+  py::class_<Plan>(module, "Plan", py::module_local())
+      .def(py::init<double, Shape, bool, double, double, double, double, double, double, Index,
+                    Index, Index, Index, Index, Doubt, Doubt>());
+  module.def("has_avx2", has_avx2)
+      .def("follow", follow)
+      .def("logs", logs)
+      .def("log_gradients", log_gradients);
   module.def("means", means).def("mean_gradients", mean_gradients);
 }

@@ -10,9 +10,16 @@ namespace core {
 template <class M>
 class Classes {
  public:
-  struct Entry { std::uint32_t flips; double bound, promise; };
+  struct Entry {
+    std::uint32_t flips;
+    double bound, promise;
+  };
 
-  Classes(const Geometry<M>& geometry, const Reduced<M>& target) : geometry_(geometry), weight_(geometry.k ? std::min(geometry.alpha, 1.0) : geometry.alpha), svd_(block_svd(geometry, target.top)), target_(target) {
+  Classes(const Geometry<M>& geometry, const Reduced<M>& target)
+      : geometry_(geometry),
+        weight_(geometry.k ? std::min(geometry.alpha, 1.0) : geometry.alpha),
+        svd_(block_svd(geometry, target.top)),
+        target_(target) {
     for (const double cosine : svd_.values) floor_ += weight_ * square(angle(cosine));
     is_reversed_ = reverses(frame(0).top);
     if (geometry.k && weight_ < 1) {
@@ -35,7 +42,8 @@ class Classes {
     List<Entry> all{{0, floor_, 0}};
     for (Index block = 0; block < geometry_.blocks(); ++block)
       for (size_t i = 0, count = all.size(); i < count; ++i)
-        all.push_back({all[i].flips | 1U << block, all[i].bound + weight_ * reversal_cost(svd_.values[weakest(block)]), 0});
+        all.push_back({all[i].flips | 1U << block,
+                       all[i].bound + weight_ * reversal_cost(svd_.values[weakest(block)]), 0});
     for (Entry& entry : all) entry.promise = entry.bound += span_term(entry.flips);
     sort(all);
     return all;
@@ -47,7 +55,8 @@ class Classes {
     if (!is_finite && geometry_.blocks() <= 3) return;
     for (Entry& entry : entries) {
       entry.promise = span_term(entry.flips);
-      for (const double cosine : eigen(sym(frame(entry.flips).top)).values) entry.promise += weight_ * square(angle(cosine));
+      for (const double cosine : eigen(sym(frame(entry.flips).top)).values)
+        entry.promise += weight_ * square(angle(cosine));
       if (is_finite) entry.bound = entry.promise;
     }
     sort(entries);
@@ -57,10 +66,17 @@ class Classes {
   static double angle(double cosine) { return std::acos(std::min(cosine, 1.0)); }
   static double reversal_cost(double cosine) { return pi * (pi - 2 * angle(cosine)); }
   static void sort(List<Entry>& entries) {
-    std::stable_sort(entries.begin(), entries.end(), [](const Entry& a, const Entry& b) { return a.promise < b.promise; });
+    std::sort(entries.begin(), entries.end(), [](const Entry& a, const Entry& b) {
+      return std::pair(a.promise, a.flips) < std::pair(b.promise, b.flips);
+    });
   }
-  Index weakest(Index block) const { return svd_.weakest(geometry_.edges[block], geometry_.edges[block + 1]); }
-  double span_term(std::uint32_t flips) const { return span_ + (!M::is_complex && (__builtin_parity(flips) != 0) != is_reversed_ ? span_reversal_ : 0); }
+  Index weakest(Index block) const {
+    return svd_.weakest(geometry_.edges[block], geometry_.edges[block + 1]);
+  }
+  double span_term(std::uint32_t flips) const {
+    return span_ +
+           (!M::is_complex && (__builtin_parity(flips) != 0) != is_reversed_ ? span_reversal_ : 0);
+  }
 
   const Geometry<M>& geometry_;
   double weight_, floor_ = 0, span_ = 0, span_reversal_ = 0;
@@ -72,11 +88,14 @@ class Classes {
 template <class M>
 class Search {
  public:
-  Search(const Geometry<M>& geometry, const Plan& plan, const Reduced<M>& target, Log<M>& best) : geometry_(geometry), plan_(plan), target_(target), best_(best) {}
+  Search(const Geometry<M>& geometry, const Plan& plan, const Reduced<M>& target, Log<M>& best)
+      : geometry_(geometry), plan_(plan), target_(target), best_(best) {}
 
   void run() {
-    if (geometry_.blocks()) branch_and_bound();
-    else descend_to({target_}, plan_.starts);
+    if (geometry_.blocks())
+      branch_and_bound();
+    else
+      descend_to({target_}, plan_.starts);
   }
 
  private:
@@ -87,7 +106,9 @@ class Search {
   // Arrival comes first, then length. Ties stay with the holder. A miss gets the residual inf.
   Log<M> challenge(Log<M> log) {
     const Index iterations = best_.iterations + log.iterations;
-    if (to_beat() < infinity ? log.length2_to_beat(plan_.tolerance) < to_beat() - std::min(plan_.tolerance, 1e-6) : log.residual < best_.residual) {
+    if (to_beat() < infinity
+            ? log.length2_to_beat(plan_.tolerance) < to_beat() - std::min(plan_.tolerance, 1e-6)
+            : log.residual < best_.residual) {
       best_ = log;
       best_.solver = Solver::search;
     }
@@ -96,13 +117,18 @@ class Search {
     return log;
   }
 
-  Log<M> shoot_from(const Reduced<M>& end, Reduced<M> velocity, double goal) const { return shoot(geometry_, end, std::move(velocity), goal, plan_.max_iterations, false); }
+  Log<M> shoot_from(const Reduced<M>& end, Reduced<M> velocity, double goal) const {
+    return shoot(geometry_, end, std::move(velocity), goal, plan_.max_iterations, false);
+  }
 
   // Most classes lose, so each is shot roughly, and finished only if it may win.
   Log<M> shoot_class(const Reduced<M>& frame) {
-    Reduced<M> start = geometry_.k ? aligned_series_log(geometry_, frame.top) : Reduced<M>{geometry_.horizontal(unitary_log(frame.top)), frame.rest};
+    Reduced<M> start = geometry_.k
+                           ? aligned_series_log(geometry_, frame.top)
+                           : Reduced<M>{geometry_.horizontal(unitary_log(frame.top)), frame.rest};
     start.rest = frame.rest * start.rest;
-    if (to_beat() == infinity) return challenge(shoot_from(frame, std::move(start), plan_.search_goal));
+    if (to_beat() == infinity)
+      return challenge(shoot_from(frame, std::move(start), plan_.search_goal));
     Log<M> log = shoot_from(frame, std::move(start), rough);
     best_.iterations += log.iterations;
     if (!(std::sqrt(log.length2_to_beat(rough)) < std::sqrt(to_beat()) + 2 * rough)) return log;
@@ -113,20 +139,30 @@ class Search {
     const Classes<M> classes(geometry_, target_);
     auto entries = classes.list();
     entries.resize(std::min<size_t>(entries.size(), plan_.class_budget));
-    List<std::pair<typename Classes<M>::Entry, Log<M>>> shots{{entries[0], shoot_class(classes.frame(entries[0].flips))}};
-    entries.erase(std::find_if(entries.begin() + 1, entries.end(), [&](auto& entry) { return !(entry.bound < to_beat()); }), entries.end());
+    List<std::pair<typename Classes<M>::Entry, Log<M>>> shots{
+        {entries[0], shoot_class(classes.frame(entries[0].flips))}};
+    entries.erase(std::find_if(entries.begin() + 1, entries.end(),
+                               [&](auto& entry) { return !(entry.bound < to_beat()); }),
+                  entries.end());
     entries.erase(entries.begin());
     classes.refine(entries);
     for (const auto& entry : entries)
-      if (entry.bound < to_beat() && static_cast<Index>(shots.size()) <= 4 * plan_.restarts) shots.emplace_back(entry, shoot_class(classes.frame(entry.flips)));
+      if (entry.bound < to_beat() && static_cast<Index>(shots.size()) <= 4 * plan_.restarts)
+        shots.emplace_back(entry, shoot_class(classes.frame(entry.flips)));
 
     // A shot at a complex or a wide block may have found a saddle.
-    const bool loose = M::is_complex || *std::max_element(plan_.blocks.begin(), plan_.blocks.end()) > 3;
+    const bool loose =
+        M::is_complex || *std::max_element(plan_.blocks.begin(), plan_.blocks.end()) > 3;
     List<Reduced<M>> ends;
     for (const auto& [entry, log] : shots) {
-      if (!(entry.bound < to_beat() - plan_.tolerance) || static_cast<Index>(ends.size()) >= std::max<Index>(1, plan_.restarts)) continue;
+      if (!(entry.bound < to_beat() - plan_.tolerance) ||
+          static_cast<Index>(ends.size()) >= std::max<Index>(1, plan_.restarts))
+        continue;
       const bool failed = !(log.residual <= rough) || log.slide > 1.4;
-      if (to_beat() == infinity || (plan_.restarts && (failed || (log.length2 < 1.01 * to_beat() && (loose || may_be_past_cut(geometry_, plan_.frame_doubt, log.velocity))))))
+      if (to_beat() == infinity ||
+          (plan_.restarts &&
+           (failed || (log.length2 < 1.01 * to_beat() &&
+                       (loose || may_be_past_cut(geometry_, plan_.frame_doubt, log.velocity))))))
         ends.push_back(classes.frame(entry.flips));
     }
     descend_to(ends, (plan_.starts + 3) / 4);
@@ -138,29 +174,42 @@ class Search {
     List<Curve<M>> leaders;
     for (Index index = 0; index < starts && !ends.empty(); ++index)
       for (const Reduced<M>& end : ends) {
-        Curve<M> curve = straighten(start_curve(geometry_, end, index).resample(coarse_degree), 5e-3, 12 / std::min(geometry_.alpha, 1.0));
+        Curve<M> curve = straighten(start_curve(geometry_, end, index).resample(coarse_degree),
+                                    5e-3, 12 / std::min(geometry_.alpha, 1.0));
         if (!may_win(curve)) continue;
-        const auto place = std::find_if(leaders.begin(), leaders.end(), [&](auto& other) { return curve.cost < other.cost; });
+        const auto place = std::find_if(leaders.begin(), leaders.end(),
+                                        [&](auto& other) { return curve.cost < other.cost; });
         leaders.insert(place, std::move(curve));
         if (leaders.size() > 64) leaders.pop_back();
       }
     size_t finished = 0;
     for (Curve<M>& curve : leaders)
-      if (may_win(curve) && (finished++ < finishes || to_beat() == infinity)) finish(std::move(curve.nodes));
+      if (may_win(curve) && (finished++ < finishes || to_beat() == infinity))
+        finish(std::move(curve.nodes));
   }
 
   void finish(Nodes<M> nodes) {
-    const auto lands = [&](Log<M> log, const Curve<M>& curve) { return challenge(std::move(log)).length2_to_beat(plan_.tolerance) <= landed * 2 * curve.cost; };
-    const auto polish = [&](const Curve<M>& curve) { return lands(newton(geometry_, target_, curve.velocity, plan_.search_goal, plan_.max_iterations), curve); };
+    const auto lands = [&](Log<M> log, const Curve<M>& curve) {
+      return challenge(std::move(log)).length2_to_beat(plan_.tolerance) <= landed * 2 * curve.cost;
+    };
+    const auto polish = [&](const Curve<M>& curve) {
+      return lands(
+          newton(geometry_, target_, curve.velocity, plan_.search_goal, plan_.max_iterations),
+          curve);
+    };
     const Curve<M> curve = straighten(std::move(nodes), 1e-4);
-    if (!may_win(curve) || lands(shoot_from(target_, curve.velocity, plan_.search_goal), curve)) return;
+    if (!may_win(curve) || lands(shoot_from(target_, curve.velocity, plan_.search_goal), curve))
+      return;
     // Up to the canonical metric, Newton's preconditioner holds as far as the cut locus.
-    if (geometry_.alpha > 0.5 || !polish(curve)) polish(straighten(curve.nodes.resample(fine_degree), plan_.search_goal));
+    if (geometry_.alpha > 0.5 || !polish(curve))
+      polish(straighten(curve.nodes.resample(fine_degree), plan_.search_goal));
   }
 
   Curve<M> straighten(Nodes<M> nodes, double gradient, double limit = infinity) {
-    const Energy<M> energy(geometry_, static_cast<int>(nodes.size()) - 1, landed * to_beat(), gradient);
-    const auto iterations = static_cast<Index>(std::min(limit, 2.0 * static_cast<double>(plan_.max_iterations)));
+    const Energy<M> energy(geometry_, static_cast<int>(nodes.size()) - 1, landed * to_beat(),
+                           gradient);
+    const auto iterations =
+        static_cast<Index>(std::min(limit, 2.0 * static_cast<double>(plan_.max_iterations)));
     Curve<M> curve = descend(energy, energy.evaluate(std::move(nodes), 0), iterations);
     best_.iterations += curve.iterations;
     return curve;
@@ -168,7 +217,8 @@ class Search {
 
   bool may_win(const Curve<M>& curve) const {
     const bool known = to_beat() < infinity && norm(curve.velocity - best_.velocity) < 0.05;
-    return !known && 2 * curve.cost - 4 / std::min(geometry_.alpha, 1.0) * curve.slope2 < 1.000005 * to_beat();
+    return !known && 2 * curve.cost - 4 / std::min(geometry_.alpha, 1.0) * curve.slope2 <
+                         1.000005 * to_beat();
   }
 
   const Geometry<M>& geometry_;

@@ -14,7 +14,9 @@ struct Declined : std::exception {};
 enum class Solver : std::uint8_t { closed_form, shooting, search };
 
 // The thresholds of geometry/cut_locus.py.
-struct Doubt { double radius, harmless, angle, conjugate, generator; };
+struct Doubt {
+  double radius, harmless, angle, conjugate, generator;
+};
 
 // Everything that Python decides for a call.
 struct Plan {
@@ -33,33 +35,42 @@ struct Log {
   Index iterations = 0;
   Solver solver = Solver::shooting;
 
-  double length2_to_beat(double tolerance) const { return residual <= tolerance ? length2 : infinity; }
+  double length2_to_beat(double tolerance) const {
+    return residual <= tolerance ? length2 : infinity;
+  }
 };
 
 template <class M>
-Log<M> record(const Geometry<M>& geometry, Reduced<M> velocity, const Gap<M>& gap, Index iterations) {
+Log<M> record(const Geometry<M>& geometry, Reduced<M> velocity, const Gap<M>& gap,
+              Index iterations) {
   // The first variation of length across the gap makes the error quadratic in the residual.
-  const double length2 = geometry.inner(velocity, velocity) + (gap.residual < 0.01 ? 2 * geometry.inner(velocity, gap.vector) : 0);
+  const double length2 = geometry.inner(velocity, velocity) +
+                         (gap.residual < 0.01 ? 2 * geometry.inner(velocity, gap.vector) : 0);
   return {std::move(velocity), std::max(length2, 0.0), gap.residual, gap.slide, iterations};
 }
 
 // Preconditioned shooting with Anderson acceleration. Gaps are only as exact as the next steps
 // can use, unless they are to be `exact`, which gives lengths to the square of the goal.
 template <class M>
-Log<M> shoot(const Geometry<M>& geometry, const Reduced<M>& target, Reduced<M> velocity, double goal, Index limit, bool exact) {
+Log<M> shoot(const Geometry<M>& geometry, const Reduced<M>& target, Reduced<M> velocity,
+             double goal, Index limit, bool exact) {
   const double floor = std::max(epsilon, exact ? std::min(square(goal), goal / 30) : goal / 30);
   const double spread = dot(velocity, velocity) / static_cast<double>(geometry.p);
-  double accuracy = exact ? floor : std::clamp(1e-3 * square(square(spread)), std::min(floor, 1e-4), 1e-4);
+  double accuracy =
+      exact ? floor : std::clamp(1e-3 * square(square(spread)), std::min(floor, 1e-4), 1e-4);
   double before = infinity, milestone = infinity;
   Secants<Reduced<M>> history(8);
-  std::optional<std::pair<Reduced<M>, Reduced<M>>> last;  // the previous plain step, and where it led
+  std::optional<std::pair<Reduced<M>, Reduced<M>>>
+      last;  // the previous plain step, and where it led
   for (Index iteration = 0, deadline = 0;; ++iteration) {
     Job::poll();
     Gap<M> gap = end_gap(geometry, velocity, target, accuracy);
-    if (gap.residual < 10 * accuracy && accuracy > floor) gap = end_gap(geometry, velocity, target, accuracy = floor);
+    if (gap.residual < 10 * accuracy && accuracy > floor)
+      gap = end_gap(geometry, velocity, target, accuracy = floor);
     gap.residual += accuracy;
     if (gap.residual < milestone) milestone = gap.residual / 2, deadline = iteration + 10;
-    if (!(gap.residual > goal) || iteration >= std::min(limit, deadline) || !(norm(velocity) < largest_angle * std::sqrt(geometry.p)))
+    if (!(gap.residual > goal) || iteration >= std::min(limit, deadline) ||
+        !(norm(velocity) < largest_angle * std::sqrt(geometry.p)))
       return record(geometry, std::move(velocity), gap, iteration);
     const double rate = iteration ? gap.residual / before : std::min(0.03, 0.1 * square(spread));
     before = gap.residual;
@@ -79,7 +90,8 @@ Log<M> shoot(const Geometry<M>& geometry, const Reduced<M>& target, Reduced<M> v
 
 // For close starts that are too ill-conditioned to shoot. The residual may rise for a few steps.
 template <class M>
-Log<M> newton(const Geometry<M>& geometry, const Reduced<M>& target, Reduced<M> velocity, double goal, Index limit) {
+Log<M> newton(const Geometry<M>& geometry, const Reduced<M>& target, Reduced<M> velocity,
+              double goal, Index limit) {
   Log<M> best{velocity};
   for (Index iteration = 0, deadline = 10;; ++iteration) {
     const Gap<M> gap = end_gap(geometry, velocity, target, epsilon);
@@ -87,23 +99,30 @@ Log<M> newton(const Geometry<M>& geometry, const Reduced<M>& target, Reduced<M> 
     if (gap.residual < best.residual) best = record(geometry, velocity, gap, 0);
     best.iterations = iteration;
     if (!(gap.residual > goal) || iteration >= std::min({limit, deadline, Index{30}})) return best;
-    const double forcing = std::clamp(std::max(gap.residual, 0.1 * goal / gap.residual), 1e-5, 0.02);
-    add(velocity, 1, shorten(Jacobian(geometry, velocity, 1e-8).solve(gap.vector, forcing, 150).first, 0.4));
+    const double forcing =
+        std::clamp(std::max(gap.residual, 0.1 * goal / gap.residual), 1e-5, 0.02);
+    add(velocity, 1,
+        shorten(Jacobian(geometry, velocity, 1e-8).solve(gap.vector, forcing, 150).first, 0.4));
   }
 }
 
 template <class M>
 bool may_be_past_cut(const Geometry<M>& geometry, const Doubt& doubt, const Reduced<M>& velocity) {
-  if (norm(velocity) < doubt.harmless || geometry.inner(velocity, velocity) < square(doubt.radius)) return false;
+  if (norm(velocity) < doubt.harmless || geometry.inner(velocity, velocity) < square(doubt.radius))
+    return false;
   if (!eigenvalues_below(cross(velocity, velocity), square(doubt.angle))) return true;
   const M speed = cross<M>(velocity.rest, velocity.rest);
   if (doubt.generator < infinity) {
     // The Schur complement of g^2 - X^H X in its normal part, for |R| < g.
-    const M a = 2 * geometry.alpha * velocity.top, g2 = plus_identity(-1 * speed, square(doubt.generator));
+    const M a = 2 * geometry.alpha * velocity.top,
+            g2 = plus_identity(-1 * speed, square(doubt.generator));
     const M leaning = Cholesky(g2).inverse_adjoint * a;
-    if (!eigenvalues_below(speed + square(doubt.generator) * cross<M>(leaning, leaning), square(doubt.generator))) return true;
+    if (!eigenvalues_below(speed + square(doubt.generator) * cross<M>(leaning, leaning),
+                           square(doubt.generator)))
+      return true;
   }
-  if (doubt.conjugate >= doubt.angle || eigenvalues_below(speed, square(doubt.conjugate))) return false;
+  if (doubt.conjugate >= doubt.angle || eigenvalues_below(speed, square(doubt.conjugate)))
+    return false;
   List<double> angles = Svd<M>(velocity.rest).values;
   angles.push_back(0);
   std::sort(angles.rbegin(), angles.rend());

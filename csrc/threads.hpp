@@ -31,7 +31,8 @@ class Job {
     };
     std::vector<std::future<void>> helpers;
     attempt([&] {
-      for (Index i = 1; i < std::min(threads, count); ++i) helpers.push_back(std::async(std::launch::async, serve, false));
+      for (Index i = 1; i < std::min(threads, count); ++i)
+        helpers.push_back(std::async(std::launch::async, serve, false));
     });
     serve(true);
     for (auto& helper : helpers)

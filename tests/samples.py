@@ -11,6 +11,7 @@ SHAPES = [(4, 1), (3, 3), (5, 3), (6, 3), (11, 3)]
 
 each_kind = pytest.mark.parametrize("kind", KINDS)
 each_field = pytest.mark.parametrize("dtype", [F64, C128], ids=["real", "complex"])
+each_backend = pytest.mark.parametrize("backend", ["auto", "torch"])
 each_shape = pytest.mark.parametrize(("n", "p"), SHAPES)
 
 

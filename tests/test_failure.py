@@ -12,6 +12,8 @@ import torch_stiefel_log as tsl
 from .reference import worst_miss
 from .samples import F32, F64, close, cluster, frames, leaves, near
 
+pytestmark = pytest.mark.usefixtures("both_paths")
+
 STARVED = tsl.SolverOptions(max_iterations=1, restarts=0)
 
 

@@ -26,6 +26,8 @@ from .samples import (
     tangents,
 )
 
+pytestmark = pytest.mark.usefixtures("both_paths")
+
 
 @given(
     kind=st.sampled_from([*KINDS, "full flag"]),

@@ -13,6 +13,8 @@ import torch_stiefel_log as tsl
 from .reference import worst_miss
 from .samples import C128, F32, F64, close, each_kind, frames, leaves, make
 
+pytestmark = pytest.mark.usefixtures("both_paths")
+
 E = torch.eye(4, 2, dtype=F64)
 
 

@@ -10,6 +10,8 @@ import torch_stiefel_log as tsl
 
 from .samples import F64, close, cluster, each_kind, frames, leaves, make, tangents
 
+pytestmark = pytest.mark.usefixtures("both_paths")
+
 PAIR_METHODS = ["logmap", "solve_log", "dist", "dist2", "expmap", "proju", "egrad2rgrad", "norm"]
 
 

@@ -6,7 +6,6 @@ import torch
 from torch_stiefel_log.linalg.expm import csr_ssr, expm
 from torch_stiefel_log.linalg.gmres import gmres
 from torch_stiefel_log.linalg.logm import unitary_log
-from torch_stiefel_log.linalg.products import add_product_, in_fastest_layout, multiply
 from torch_stiefel_log.linalg.rotate import Rotation
 
 from .samples import F64, close, each_field
@@ -61,15 +60,6 @@ def test_the_angle_of_a_large_rotation_is_bounded_closely(rank, dtype):
     x = torch.zeros(3, 40, 40, dtype=dtype)
     x[:, :rank, :rank] = torch.block_diag(*[torch.tensor([[0, -1], [1, 0]])] * (rank // 2))
     assert 1 - 1e-7 <= Rotation(x).angle[0] < 1.2
-
-
-@each_field
-def test_products_in_the_interleaved_layout(dtype):
-    a, b, c = torch.randn(3, 300, 4, 4, dtype=dtype)
-    fast = in_fastest_layout(a)
-    assert fast.stride(0) == 1
-    close(multiply(fast.mH, b), a.mH @ b)
-    close(add_product_(c.clone(), fast, b, alpha=2, beta=3), 3 * c + 2 * a @ b)
 
 
 def test_gmres_solves_each_item_and_owns_up_to_a_singular_one():

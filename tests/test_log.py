@@ -29,6 +29,8 @@ from .samples import (
     tangents,
 )
 
+pytestmark = pytest.mark.usefixtures("both_paths")
+
 
 @each_shape
 @pytest.mark.parametrize("kind", [*KINDS, "full flag"])
@@ -99,7 +101,7 @@ def test_the_shortest_of_a_nearly_flat_family(twist):
 @each_kind
 @pytest.mark.parametrize("dtype", [F32, F64, C128], ids=str)
 def test_large_batches_agree_with_small_ones(kind, dtype):
-    """They take another memory layout, and drop finished items along the way."""
+    """They drop finished items along the way."""
     manifold, x = make(kind), frames(400, 7, 3, dtype=dtype)
     u = tangents(manifold, x, torch.linspace(0, 1.5, 400).view(-1, 1, 1))
     y, tolerance = manifold.expmap(x, u), 3e-5 if dtype == F32 else 2e-10

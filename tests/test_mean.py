@@ -22,6 +22,8 @@ from .samples import (
     other_representative,
 )
 
+pytestmark = pytest.mark.usefixtures("both_paths")
+
 
 def slope(manifold, mean, points, weights=None):
     logs = manifold.logmap(mean.unsqueeze(-3), points)

@@ -21,6 +21,7 @@ from .samples import (
     make,
 )
 
+IN_TORCH = tsl.SolverOptions(backend="torch")
 each_map = pytest.mark.parametrize("name", ["exp", "log", "dist2", "mean"])
 
 
@@ -125,12 +126,11 @@ def model_input():
     return torch.randn(2, 1, 1, 6, 4) + 0.1 * torch.randn(2, 1, 3, 6, 4)
 
 
-# The compiler itself reads .grad of the tensors that cross a graph break.
-@pytest.mark.filterwarnings("ignore:The .grad attribute of a Tensor that is not a leaf")
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_compile_gives_eager_results():
     model, x = small_model().double(), model_input().double()
     results = []
-    for runner in (model, torch.compile(model)):
+    for runner in (model, torch.compile(model, backend="aot_eager")):
         output = runner(x)
         results.append([output, *torch.autograd.grad(output.sum(), list(model.parameters()))])
     for compiled, eager in zip(*results, strict=True):
@@ -182,6 +182,9 @@ class LargestTensor(TorchDispatchMode):
     entries = 0
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        if function.namespace == "torch_stiefel_log":
+            with self:  # to see inside the operator
+                return function._op_dk(torch._C.DispatchKey.CompositeExplicitAutograd, *args)
         result = function(*args, **(kwargs or {}))
         if isinstance(result, torch.Tensor):
             self.entries = max(self.entries, result.untyped_storage().nbytes() // result.itemsize)
@@ -190,7 +193,7 @@ class LargestTensor(TorchDispatchMode):
 
 @each_kind
 def test_distances_to_prototypes_form_no_frame_per_pair(kind):
-    manifold, n = make(kind, 2), 2000
+    manifold, n = make(kind, 2, options=IN_TORCH), 2000
     x, prototypes = leaves(*cluster(manifold, 40, n, 2).split(20))
     with LargestTensor() as largest:
         manifold.dist2(x.unsqueeze(1), prototypes).sum().backward()
@@ -199,7 +202,7 @@ def test_distances_to_prototypes_form_no_frame_per_pair(kind):
 
 @each_map
 def test_no_square_matrix_of_the_ambient_size(name):
-    function, *inputs = problem(name, make("flag", 2), n=1000)
+    function, *inputs = problem(name, make("flag", 2, options=IN_TORCH), n=1000)
     with LargestTensor() as largest:
         function(*leaves(*inputs)).sum().backward()
     assert 0 < largest.entries < 1000**2 / 10

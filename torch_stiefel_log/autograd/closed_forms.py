@@ -1,20 +1,22 @@
 """Maps with a closed form, which is its own local model."""
 
 import abc
+import warnings
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from ..geometry.bounds import lower_bound2
-from ..geometry.frames import nearest_frame, require_finite, require_same_component
+from ..geometry.frames import gram_and_drift, nearest_frame, require_finite, require_same_component
 from ..geometry.geodesic import exp
 from ..geometry.metric import Geometry
 from ..geometry.transport import parallel_transport
 from ..solvers import native
 from ..solvers.options import Settings
-from .function import SmoothMap, Tensors
+from .function import SmoothMap, Tensors, broadcast_batch
 from .modes import recording
+from .operator import portable
 
 
 class ClosedForm(SmoothMap):
@@ -28,6 +30,11 @@ class ClosedForm(SmoothMap):
 
     def local_model(self, order: int, inputs: Tensors, outputs: Tensors) -> Tensors:
         return (self.formula(order, *inputs),)
+
+
+def blank_numbers(*inputs: Tensor) -> Tensor:
+    """One real number for each item."""
+    return inputs[0].real.new_empty(broadcast_batch(*inputs))
 
 
 def gradient_frame(raw: Tensor, name: str, settings: Settings) -> Tensor:
@@ -44,6 +51,7 @@ def raw_gradient(raw: Tensor, frame: Tensor, gradient: Tensor) -> Tensor:
         return torch.autograd.grad(nearest_frame(leaf.requires_grad_(), "x", 1), leaf, cotangent)[0]
 
 
+@portable
 @dataclass(frozen=True)
 class Follow(ClosedForm):
     """(x, u) -> Exp_x(u), or (x, u, v) -> v carried there."""
@@ -62,11 +70,15 @@ class Follow(ClosedForm):
         return super().value(*inputs) if end is None else (end,)
 
 
+@portable
 @dataclass(frozen=True)
 class LowerBound(ClosedForm):
     """(x, y) -> a lower bound on the squared distance."""
 
     geometry: Geometry
+
+    def blank_outputs(self, *inputs: Tensor) -> Tensors:
+        return (blank_numbers(*inputs),)
 
     def formula(self, order: int, *inputs: Tensor) -> Tensor:
         x, y = nearest_frame(inputs[0], "x", order), nearest_frame(inputs[1], "y", order)
@@ -75,13 +87,19 @@ class LowerBound(ClosedForm):
         return lower_bound2(self.geometry, x, y)
 
 
+@portable
 @dataclass(frozen=True)
 class Nearest(ClosedForm):
-    """A raw point -> its nearest frame. `names` are for errors: the point's, then the vectors'."""
+    """A raw point -> its nearest frame. `names` are for errors: the point's, then the vectors'.
+
+    Without names nothing is checked, which optimisers cannot afford.
+    """
 
     names: tuple[str, ...]
 
     def checked(self, order: int, inputs: Tensors) -> Tensor:
+        if not self.names:
+            return inputs[0]
         x = nearest_frame(inputs[0], self.names[0], order)
         for vector, name in zip(inputs[1:], self.names[1:], strict=True):
             require_finite(vector, name)
@@ -91,6 +109,7 @@ class Nearest(ClosedForm):
         return self.checked(order, inputs).clone()
 
 
+@portable
 @dataclass(frozen=True)
 class Project(Nearest):
     """(x, u) -> `Geometry.project`."""
@@ -102,12 +121,46 @@ class Project(Nearest):
         return self.geometry.project(self.checked(order, inputs), inputs[1], self.power)
 
 
+@portable
 @dataclass(frozen=True)
 class Inner(Nearest):
     """(x, u) or (x, u, v) -> the inner product of the tangent parts."""
 
     geometry: Geometry
 
+    def blank_outputs(self, *inputs: Tensor) -> Tensors:
+        return (blank_numbers(*inputs),)
+
     def formula(self, order: int, *inputs: Tensor) -> Tensor:
-        x = self.checked(order, inputs)
-        return self.geometry.inner(x, *(self.geometry.project(x, u) for u in inputs[1:]))
+        x, vectors = self.checked(order, inputs), inputs[1:]
+        if self.names:
+            vectors = tuple(self.geometry.project(x, u) for u in vectors)
+        return self.geometry.inner(x, *vectors)
+
+
+@portable
+@dataclass(frozen=True)
+class DriftCheck(ClosedForm):
+    """A layer's parameter -> a zero for each frame, after a complaint if any is no frame."""
+
+    name: str
+    raises: bool
+
+    def blank_outputs(self, *inputs: Tensor) -> Tensors:
+        return (inputs[0].new_zeros(*inputs[0].shape[:-2], 1, 1),)
+
+    def formula(self, order: int, *inputs: Tensor) -> Tensor:
+        try:
+            gram_and_drift(inputs[0], self.name)
+        except ValueError:
+            require_finite(inputs[0], self.name)
+            message = (
+                f"{self.name} has left its manifold: its columns are not orthonormal. Train it "
+                "with geoopt.optim.RiemannianAdam or RiemannianSGD, in float32 or float64. After "
+                "averaging weights, call its proj_() under no_grad; see 'Weight averaging' in "
+                "docs/pytorch.md. After to_empty, call reset_parameters."
+            )
+            if self.raises:
+                raise ValueError(message) from None
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return self.blank_outputs(*inputs)[0]

@@ -19,17 +19,23 @@ from ..solvers.log.pairs import Pairs
 from ..solvers.log.record import Logs
 from ..solvers.log.stages import solve_logs
 from ..solvers.options import Settings
-from .closed_forms import gradient_frame, raw_gradient
+from .closed_forms import blank_numbers, gradient_frame, raw_gradient
 from .function import SmoothMap, Tensors
 from .log import Log
+from .operator import portable
 
 
+@portable
 @dataclass(frozen=True)
 class SquaredDistance(SmoothMap):
     """(x, y) -> |Log_x(y)|^2, then the log's coefficients and x^H y."""
 
     geometry: Geometry
     settings: Settings
+
+    def blank_outputs(self, *inputs: Tensor) -> Tensors:
+        length2, x, p = blank_numbers(*inputs), inputs[0], inputs[0].shape[-1]
+        return length2, x.new_empty(*length2.shape, 2 * p, p), x.new_empty(*length2.shape, p, p)
 
     def value(self, *inputs: Tensor) -> Tensors:
         pairs = Pairs(inputs[0], inputs[1], wants_tangents=False)
@@ -56,7 +62,9 @@ class SquaredDistance(SmoothMap):
     def pullback(
         self, inputs: Tensors, outputs: Tensors, cotangent: Tensor, varied: tuple[int, ...]
     ) -> Tensors:
-        frames = [gradient_frame(z, name, self.settings) for z, name in zip(inputs, "xy", strict=True)]
+        frames = [
+            gradient_frame(z, name, self.settings) for z, name in zip(inputs, "xy", strict=True)
+        ]
         _, coefficients, overlap = outputs
         scale = cotangent[..., None, None]
         factors = length_gradient(self.geometry, coefficients * scale, overlap)

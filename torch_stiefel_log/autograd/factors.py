@@ -7,15 +7,19 @@ from torch import Tensor
 
 from ..geometry.frames import nearest_frame, require_finite
 from ..geometry.metric import Geometry
-from ..linalg.matrices import epsilon, sym
+from ..linalg.matrices import epsilon, in_double, sym
 from ..linalg.polar import polar
-from .function import SmoothMap, Tensors
+from .closed_forms import ClosedForm
+from .function import SmoothMap, Tensors, broadcast_batch
+from .operator import portable
 
 
 def _reciprocal(values: Tensor, usable: Tensor) -> Tensor:
     return torch.where(usable, 1 / values, 0.0)
 
 
+@portable
+@dataclass(frozen=True)
 class Polar(SmoothMap):
     """a -> its nearest frame. Directions that a rank deficiency leaves open get no gradient."""
 
@@ -29,8 +33,14 @@ class Polar(SmoothMap):
 
 def polar_model(a: Tensor, factor: Tensor, order: int) -> Tensor:
     """Implicit steps on a = q sym(q^H a), around the polar `factor` of a's value."""
-    values, vectors = torch.linalg.eigh(sym(factor.mH @ a.detach()))
-    floor = 10 * epsilon(a) * values[..., None, -1:]
+    if order == 0:
+        return factor
+    hermitian = sym(factor.mH @ a.detach())
+    if a.shape[-1] == 1:
+        values, vectors = hermitian.real.squeeze(-1), torch.ones_like(hermitian)
+    else:  # an SVD, since Apple's MPS has no eigh
+        vectors, values, _ = torch.linalg.svd(hermitian)
+    floor = 10 * epsilon(a) * values[..., None, :1]
     sums, singles = values.unsqueeze(-1) + values.unsqueeze(-2), values.unsqueeze(-2)
     turning, leaving = _reciprocal(sums / 2, sums > floor), _reciprocal(singles, singles > floor)
     left, q = factor @ vectors, factor
@@ -53,27 +63,65 @@ def align(geometry: Geometry, frame: Tensor, anchor: Tensor, order: int) -> Tens
     return torch.cat(parts, -1)
 
 
+@portable
 @dataclass(frozen=True)
-class LeadingVectors(SmoothMap):
-    """features -> their p leading left singular vectors, then the SVD they came from."""
+class MappedFrame(SmoothMap):
+    """(W, x) -> block Gram-Schmidt on W x with a polar factor for each block, then those."""
+
+    geometry: Geometry
+
+    def blank_outputs(self, *inputs: Tensor) -> Tensors:
+        shape = *broadcast_batch(*inputs), inputs[0].shape[-2], inputs[1].shape[-1]
+        return inputs[1].new_empty(shape), inputs[1].new_empty(shape)
+
+    def _blocks(self, order: int, inputs: Tensors, known: Tensor | None) -> Tensor:
+        image = inputs[0] @ nearest_frame(inputs[1], "x", order)
+        frame = image[..., :0]
+        for block in self.geometry.block_slices or [slice(None)]:
+            rest = image[..., block]
+            if block.start:
+                rest = rest - frame @ (frame.mH @ rest)
+            factor = polar(rest) if known is None else polar_model(rest, known[..., block], order)
+            frame = torch.cat([frame, factor], -1)
+        return frame
+
+    def value(self, *inputs: Tensor) -> Tensors:
+        blocks = self._blocks(0, inputs, None)
+        # Where the image lacks rank, a block's completion may lean on the earlier blocks.
+        return polar(blocks) if len(self.geometry.blocks) > 1 else blocks.clone(), blocks
+
+    def local_model(self, order: int, inputs: Tensors, outputs: Tensors) -> Tensors:
+        blocks = self._blocks(order, inputs, outputs[1])
+        return (
+            polar_model(blocks, outputs[0], order) if len(self.geometry.blocks) > 1 else blocks,
+        )
+
+
+@portable
+@dataclass(frozen=True)
+class LeadingVectors(ClosedForm):
+    """features -> their p leading left singular vectors, found in double precision."""
 
     p: int
 
-    def value(self, *inputs: Tensor) -> Tensors:
-        require_finite(inputs[0], "features")
-        left, values, _ = torch.linalg.svd(inputs[0], full_matrices=False)
-        return _fix_phases(left[..., : self.p], inputs[0]), left, values
+    def blank_outputs(self, *inputs: Tensor) -> Tensors:
+        return (inputs[0].new_empty(*inputs[0].shape[:-1], self.p),)
 
-    def local_model(self, order: int, inputs: Tensors, outputs: Tensors) -> Tensors:
-        (frame, left, values), p = outputs, self.p
+    def formula(self, order: int, *inputs: Tensor) -> Tensor:
+        require_finite(inputs[0], "features")
+        features, p = in_double(inputs[0]), self.p
+        left, values, right = torch.linalg.svd(features.detach(), full_matrices=False)
+        first = frame = _fix_phases(left[..., :p], features.detach())
+        if order == 0:
+            return frame.to(inputs[0])
         scale = values[..., None, :1].clamp_min(torch.finfo(values.dtype).tiny ** 0.5)
-        features, column = inputs[0] / scale, values.unsqueeze(-1) / scale
-        row = column[..., :p, :].mT
-        # Singular values this close are a tie, within which any choice is as good.
-        resolution = epsilon(values) ** (2 / 3)
-        tied = (row - column).abs() <= resolution
+        features, column = features / scale, values.unsqueeze(-1) / scale
+        noise = _rounding(features.detach(), left, column, right, epsilon(inputs[0]))
+        row, row_noise = column[..., :p, :].mT, noise[..., :p, :].mT
+        # Values that rounding cannot tell apart are a tie, within which any choice is as good.
+        tied = (row - column).abs() <= noise + row_noise
         inside = _reciprocal(row.square() - column.square(), ~tied)
-        outside = _reciprocal(row.square(), row > resolution)
+        outside = _reciprocal(row.square(), row > row_noise)
         for _ in range(order):
             # Implicit steps on F F^H u = u diag(s^2), in the basis of all left singular vectors.
             loadings = features.mH @ frame
@@ -84,7 +132,13 @@ class LeadingVectors(SmoothMap):
             if left.shape[-1] < left.shape[-2]:
                 step = step + (residual - left @ coordinates) * outside
             frame = nearest_frame(frame + step, "features", order)
-        return (_fix_phases(frame, features, outputs[0]) if frame.is_complex() else frame,)
+        return (_fix_phases(frame, features, first) if frame.is_complex() else frame).to(inputs[0])
+
+
+def _rounding(features: Tensor, left: Tensor, values: Tensor, right: Tensor, eps: float) -> Tensor:
+    """How far each singular value is moved by rounding the entries, and by the SVD itself."""
+    spread = (left.abs().square().mT @ features.abs().square()) * right.abs().square()
+    return 4 * eps * (values + spread.sum(-1, keepdim=True).sqrt()) + 16 * epsilon(values)
 
 
 def _fix_phases(frame: Tensor, features: Tensor, reference: Tensor | None = None) -> Tensor:

@@ -8,7 +8,7 @@ and no transform ever sees the inside of a solver.
 """
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,8 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from .modes import opaque, recording, without_autocast
+from .operator import as_operator, portable
+from .precision import full_precision
 
 Tensors = tuple[Tensor, ...]
 
@@ -28,6 +30,11 @@ class SmoothMap(abc.ABC):
     def results(self) -> int:
         """How many leading outputs are differentiable. The rest is state for the model."""
         return 1
+
+    @property
+    def is_portable(self) -> bool:
+        """Whether it can pass through the custom operator."""
+        return True
 
     @abc.abstractmethod
     def value(self, *inputs: Tensor) -> Tensors: ...
@@ -42,14 +49,45 @@ class SmoothMap(abc.ABC):
         """The gradients in the `varied` inputs, if there is a faster way than the model's."""
         return None
 
+    def blank_outputs(self, *inputs: Tensor) -> Tensors:
+        """Tensors of the outputs' shapes and dtypes. By default, a matrix like the inputs'."""
+        return (inputs[0].new_empty(*broadcast_batch(*inputs), *inputs[0].shape[-2:]),)
+
     def __call__(self, *inputs: Tensor) -> Tensors:
-        outputs: Tensors = _dispatch(self, inputs)
-        return outputs
+        if torch.compiler.is_compiling() or torch.jit.is_tracing():  # type: ignore[attr-defined]
+            if self.is_portable and not _is_transformed():
+                return as_operator(self, inputs)
+            return _apply_eagerly(self, inputs)
+        return _apply(self, inputs)
 
     def evaluate(self, inputs: Sequence[Tensor]) -> Tensors:
         """`value`, whatever modes the caller is in."""
-        with without_autocast(inputs[0].device):
-            return self.value(*(x.detach() for x in inputs))
+        with without_autocast(inputs[0].device), full_precision:
+            first, *rest = self.value(*(x.detach() for x in inputs))
+            return first.contiguous(), *rest
+
+    def gradients(
+        self,
+        inputs: Tensors,
+        outputs: Tensors,
+        cotangents: Sequence[Tensor | None],
+        needed: Sequence[bool],
+        apply: Callable[["SmoothMap", Tensors], Tensors],
+    ) -> tuple[Tensor | None, ...]:
+        """A backward pass: the pullback, applied as a map of its own."""
+        varied = tuple(index for index, wanted in enumerate(needed) if wanted)
+        vectors = [
+            torch.zeros_like(output) if cotangent is None else cotangent
+            for output, cotangent in zip(outputs[: self.results], cotangents, strict=False)
+        ]
+        pullback = _Pullback(self, len(inputs), len(outputs), varied)
+        results = apply(pullback, (*inputs, *(x.detach() for x in outputs), *vectors))
+        gradients = dict(zip(varied, results, strict=True))
+        return tuple(gradients.get(index) for index in range(len(inputs)))
+
+
+def broadcast_batch(*inputs: Tensor) -> torch.Size:
+    return torch.broadcast_shapes(*(x.shape[:-2] for x in inputs))
 
 
 def _vjp(
@@ -77,6 +115,10 @@ class _Derivative(SmoothMap):
     output_count: int
     varied: tuple[int, ...]
 
+    @property
+    def is_portable(self) -> bool:
+        return self.parent.is_portable
+
     def value(self, *inputs: Tensor) -> Tensors:
         with recording(*inputs) as plain:
             results = self.local_model(0, plain, ())
@@ -98,7 +140,11 @@ class _Derivative(SmoothMap):
         return results, tuple(arguments[index] for index in self.varied), vectors
 
 
+@portable
 class _Pullback(_Derivative):
+    def blank_outputs(self, *inputs: Tensor) -> Tensors:
+        return tuple(inputs[index].new_empty(inputs[index].shape) for index in self.varied)
+
     @property
     def results(self) -> int:
         return len(self.varied)
@@ -112,7 +158,11 @@ class _Pullback(_Derivative):
         return _vjp(*self._parent_model(order, inputs), graph=order > 0)
 
 
+@portable
 class _Pushforward(_Derivative):
+    def blank_outputs(self, *inputs: Tensor) -> Tensors:
+        return tuple(x.new_empty(x.shape) for x in self._split(inputs)[1][: self.results])
+
     @property
     def results(self) -> int:
         return self.parent.results
@@ -131,8 +181,7 @@ class SmoothFunction(torch.autograd.Function):
     @staticmethod
     def forward(*arguments: Any) -> Tensors:
         smooth, *inputs = arguments
-        outputs: Tensors = smooth.evaluate(inputs)
-        return outputs
+        return _evaluate(smooth, inputs)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensors) -> None:
@@ -145,15 +194,8 @@ class SmoothFunction(torch.autograd.Function):
     @staticmethod
     @opaque
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        inputs, outputs = _saved(ctx)
-        varied = tuple(index for index, needed in enumerate(ctx.needs_input_grad[1:]) if needed)
-        vectors = [
-            torch.zeros_like(output) if cotangent is None else cotangent
-            for output, cotangent in zip(outputs[: ctx.smooth.results], cotangents, strict=False)
-        ]
-        pullback = _Pullback(ctx.smooth, len(inputs), len(outputs), varied)
-        gradients = dict(zip(varied, pullback(*inputs, *outputs, *vectors), strict=True))
-        return None, *(gradients.get(index) for index in range(len(inputs)))
+        needed = ctx.needs_input_grad[1:]
+        return None, *ctx.smooth.gradients(*_saved(ctx), cotangents, needed, _apply)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -180,11 +222,28 @@ def _saved(ctx: Any) -> tuple[Tensors, Tensors]:
     return saved[: ctx.input_count], tuple(x.detach() for x in saved[ctx.input_count :])
 
 
-def _dispatch(smooth: SmoothMap, inputs: Tensors) -> Any:
-    """Skip the Function's fixed cost, a good part of an optimiser step, when nothing tracks."""
+def _is_transformed() -> bool:
+    return torch._C._are_functorch_transforms_active()
+
+
+def _evaluate(smooth: SmoothMap, inputs: Sequence[Tensor]) -> Tensors:
+    """A dispatch mode, such as selective checkpointing, is shown one operator and no solver."""
+    if torch._C._len_torch_dispatch_stack() and smooth.is_portable:
+        return as_operator(smooth, [x.detach() for x in inputs])
+    return smooth.evaluate(inputs)
+
+
+def _apply(smooth: SmoothMap, inputs: Tensors) -> Tensors:
+    """Skip the Function's fixed cost, a good part of a small call, when nothing tracks."""
     tracked = (
-        torch._C._are_functorch_transforms_active()
+        _is_transformed()
         or (torch.is_grad_enabled() and any(x.requires_grad for x in inputs))
-        or any(forward_ad.unpack_dual(x).tangent is not None for x in inputs)
+        or (
+            forward_ad._current_level >= 0
+            and any(forward_ad.unpack_dual(x).tangent is not None for x in inputs)
+        )
     )
-    return SmoothFunction.apply(smooth, *inputs) if tracked else smooth.evaluate(inputs)
+    return SmoothFunction.apply(smooth, *inputs) if tracked else _evaluate(smooth, inputs)
+
+
+_apply_eagerly = opaque(_apply)

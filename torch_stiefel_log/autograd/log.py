@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from ..geometry.frames import nearest_frame
@@ -18,11 +19,13 @@ from ..solvers.log.pairs import Pairs
 from ..solvers.log.proof import proven_shortest
 from ..solvers.log.stages import solve_logs
 from ..solvers.options import Settings
-from .closed_forms import gradient_frame, raw_gradient
+from .closed_forms import blank_numbers, gradient_frame, raw_gradient
 from .function import SmoothMap, Tensors
 from .implicit import correction
+from .operator import portable
 
 
+@portable
 @dataclass(frozen=True)
 class Log(SmoothMap):
     """(x, y) -> the tangent, then converged.
@@ -34,6 +37,13 @@ class Log(SmoothMap):
     geometry: Geometry
     settings: Settings
     reports: bool = True
+
+    def blank_outputs(self, *inputs: Tensor) -> Tensors:
+        real = blank_numbers(*inputs)
+        dtypes = [torch.bool] + [real.dtype, torch.long, torch.long, torch.bool] * (
+            not self.reports
+        )
+        return *super().blank_outputs(*inputs), *(torch.empty_like(real, dtype=d) for d in dtypes)
 
     def value(self, *inputs: Tensor) -> Tensors:
         geometry, settings, pairs = self.geometry, self.settings, Pairs(inputs[0], inputs[1])
@@ -61,9 +71,13 @@ class Log(SmoothMap):
         solve = partial(native.log_gradients, self.geometry, self.settings)
         frames: Sequence[Tensor] = inputs
         if (solved := solve(*inputs, outputs[0], cotangent)) is None:
-            frames = [gradient_frame(z, name, self.settings) for z, name in zip(inputs, "xy", strict=True)]
+            frames = [
+                gradient_frame(z, name, self.settings) for z, name in zip(inputs, "xy", strict=True)
+            ]
             solved = solve(*frames, outputs[0], cotangent)
-        residual, *gradients = solved or self._gradients(frames[0], frames[1], outputs[0], cotangent, varied)
+        residual, *gradients = solved or self._gradients(
+            frames[0], frames[1], outputs[0], cotangent, varied
+        )
         report_derivative(self.settings, residual, outputs[1])
         return tuple(
             raw_gradient(inputs[i], frames[i], gradients[i].view(cotangent.shape)) for i in varied

@@ -25,8 +25,10 @@ from .function import SmoothMap, Tensors
 from .implicit import apply_linear, correction
 from .log import log_model, report_derivative
 from .modes import recording
+from .operator import portable
 
 
+@portable
 @dataclass(frozen=True)
 class Mean(SmoothMap):
     """(points, weights, mask) -> the mean, then the coefficients of its logs, and converged.
@@ -39,6 +41,20 @@ class Mean(SmoothMap):
     settings: Settings
     dim: int
     ranks: Ranks
+
+    @property
+    def is_portable(self) -> bool:
+        return self.ranks.group is None
+
+    def blank_outputs(self, *inputs: Tensor) -> Tensors:
+        points, (n, p) = inputs[0], inputs[0].shape[-2:]
+        *batch, members = inputs[1].movedim(self.dim, -1).shape
+        converged = points.new_empty(batch, dtype=torch.bool)
+        return (
+            points.new_empty(*batch, n, p),
+            points.new_empty(*batch, members, 2 * p, p),
+            converged,
+        )
 
     def _sets(self, points: Tensor, weights: Tensor, mask: Tensor) -> tuple[Sets, torch.Size]:
         """Flat sets with unit total weight, differentiably, and the shape they came from."""
@@ -67,12 +83,12 @@ class Mean(SmoothMap):
     def value(self, *inputs: Tensor) -> Tensors:
         points, weights, mask = inputs
         geometry = self.geometry
-        with self.ranks.failing_together():
+        with self.ranks.failing_together(points.device):
             points = nearest_frame(points, "points")
             _require_usable(weights)
         sets, batch = self._sets(points, weights, mask)
         if geometry.has_two_components(points):
-            with self.ranks.failing_together():
+            with self.ranks.failing_together(points.device):
                 overlap = sets.anchor.mT.unsqueeze(1) @ sets.points
                 require_same_component(overlap.reshape(batch + overlap.shape[1:]), "member")
 
@@ -91,16 +107,25 @@ class Mean(SmoothMap):
     def _solution(self, sets: Sets, outputs: Tensors) -> tuple[Tensor, Tensor]:
         """The flat means, and the coefficients of their logs."""
         mean, coefficients = outputs[:2]
-        return mean.reshape(sets.anchor.shape), coefficients.reshape(*sets.weights.shape, *coefficients.shape[-2:])
+        return mean.reshape(sets.anchor.shape), coefficients.reshape(
+            *sets.weights.shape, *coefficients.shape[-2:]
+        )
 
-    def _linearise(self, sets: Sets, outputs: Tensors) -> tuple[Tensor, Tensor, InverseDifferential, InverseHessian]:
+    def _linearise(
+        self, sets: Sets, outputs: Tensors
+    ) -> tuple[Tensor, Tensor, InverseDifferential, InverseHessian]:
         """The flat means, their logs, and the two linear solvers there."""
         (mean, coefficients), points = self._solution(sets, outputs), sets.points.detach()
         base = mean.unsqueeze(1)
         logs = to_tangent(coefficients, base, points, cross_gram(base, points))
         flat = flat_batch(base, logs), flat_batch(logs, logs)
         geodesics = InverseDifferential(self.geometry, *flat, self.settings)
-        return mean, logs, geodesics, InverseHessian(mean, sets.weights.detach(), geodesics, self.ranks)
+        return (
+            mean,
+            logs,
+            geodesics,
+            InverseHessian(mean, sets.weights.detach(), geodesics, self.ranks),
+        )
 
     def _gradients(self, sets: Sets, outputs: Tensors, cotangent: Tensor) -> list[Tensor]:
         """The residual, and the gradients in the sets' weights and points."""

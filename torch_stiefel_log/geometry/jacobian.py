@@ -3,7 +3,6 @@
 from torch import Tensor
 
 from ..linalg.matrices import identity, largest
-from ..linalg.products import new_matrices
 from ..linalg.rotate import Rotation
 from .metric import Geometry
 from .preconditioner import approximate_inverse, mean_square_angle
@@ -46,8 +45,7 @@ class Jacobian:
 
     def __call__(self, change: Tensor, allowed_error: float) -> Tensor:
         # The derivative of exp(-X) exp(X) vanishes, which moves it on to the other factor.
-        moved = new_matrices(change, *change.shape[1:])
-        moved.copy_(self._left(generator(self._geometry, change), allowed_error).mH).neg_()
+        moved = self._left(generator(self._geometry, change), allowed_error).mH.contiguous().neg_()
         if self._twist is not None:
             turned = self._right(split(change)[0], allowed_error)
             split(moved)[0].add_(turned, alpha=self._geometry.twist)

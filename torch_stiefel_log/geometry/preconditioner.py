@@ -15,7 +15,6 @@ import torch
 from torch import Tensor
 
 from ..linalg.matrices import dot
-from ..linalg.products import add_product_, multiply, new_matrices
 from .metric import Geometry
 from .reduced import split
 
@@ -48,35 +47,32 @@ def approximate_inverse(geometry: Geometry, velocity: Tensor, gap: Tensor, sprea
 
     def twice_skew_mix(a: Tensor, r: Tensor, weight: float, scale: float) -> Tensor:
         """scale * 2 skew(weight A a - R^H r)."""
-        mix = add_product_(multiply(big_r_h, r), big_a, a.mH, alpha=-weight * scale, beta=-scale)
+        mix = torch.bmm(big_r_h, r).baddbmm_(big_a, a.mH, alpha=-weight * scale, beta=-scale)
         return _twice_skew(mix)
 
     l_a = twice_skew_mix(a, r, 4 * alpha - 1, 0.5)
-    l_r = add_product_(multiply(big_r, a.mH), r, big_a_h, alpha=alpha, beta=-alpha)
+    l_r = torch.bmm(big_r, a.mH).baddbmm_(r, big_a_h, alpha=alpha, beta=-alpha)
     top, rest = a + l_a, r + l_r
 
     # k is -K (1 + L/2) gap, and t is what the last L is applied to.
     half_r = torch.add(r, l_r, alpha=0.5)
-    k_r = multiply(_twice_skew(multiply(half_r, big_r_h)), big_r)
+    k_r = torch.bmm(_twice_skew(torch.bmm(half_r, big_r_h)), big_r)
     if twist:
         b_h = twice_skew_mix(torch.add(a, l_a, alpha=0.5), half_r, 2 * alpha, twist).mH
-        add_product_(k_r, big_r, b_h)
-        k_a = _twice_skew(multiply(big_a, b_h))
+        k_r.baddbmm_(big_r, b_h)
+        k_a = _twice_skew(torch.bmm(big_a, b_h))
         top.add_(k_a, alpha=curvature)
         l_a.add_(k_a, alpha=curvature / 2 / torsion)
     rest.add_(k_r, alpha=curvature)
     t_a, t_r = l_a, l_r.add_(k_r, alpha=curvature / 2 / torsion)  # both over `torsion`
 
-    add_product_(top, big_a, t_a.mH, alpha=(1 - 4 * alpha) * torsion)
-    add_product_(top, big_r_h, t_r, alpha=-torsion)
+    top.baddbmm_(big_a, t_a.mH, alpha=(1 - 4 * alpha) * torsion)
+    top.baddbmm_(big_r_h, t_r, alpha=-torsion)
     if geometry.blocks:
         # Subtract the series at the vertical part of `top`, stretched like the other terms.
         slide = geometry.diagonal_blocks(_twice_skew(top)).mul_((1 + 0.5 * min(spread, 1)) / 2)
-        add_product_(top, big_a, slide.mH)
+        top.baddbmm_(big_a, slide.mH)
         t_a.add_(slide, alpha=-1 / torsion)
-    add_product_(rest, big_r, t_a.mH, alpha=-alpha * torsion)
-    add_product_(rest, t_r, big_a_h, alpha=alpha * torsion)
-    change = new_matrices(gap, *gap.shape[1:])
-    for part, value in zip(split(change), (geometry.horizontal(top), rest), strict=True):
-        part.copy_(value)
-    return change
+    rest.baddbmm_(big_r, t_a.mH, alpha=-alpha * torsion)
+    rest.baddbmm_(t_r, big_a_h, alpha=alpha * torsion)
+    return torch.cat([geometry.horizontal(top), rest], 1)

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from ..linalg.matrices import add_identity_, epsilon, frobenius, largest
-from ..linalg.products import in_fastest_layout, multiply, new_matrices
 from ..linalg.rotate import Rotation
 from .metric import Geometry
 
@@ -27,7 +26,7 @@ def generator(geometry: Geometry, velocity: Tensor) -> Tensor:
     """The skew matrix X."""
     size, p = velocity.shape[-2:]
     r = split(velocity)[1]
-    x = new_matrices(velocity, size, size)
+    x = velocity.new_empty(len(velocity), size, size)
     x[:, :, :p], x[:, :p, p:], x[:, p:, p:] = velocity, -r.mH, 0
     if geometry.alpha != 0.5:
         x[:, :p, :p].mul_(2 * geometry.alpha)
@@ -73,12 +72,15 @@ def _gap(geometry: Geometry, seen: Tensor, twist: Tensor | None) -> Gap:
     """`end_gap` from the target as `seen` after the rotation, exp(-X) T."""
     undo = twist
     if geometry.blocks:
-        overlap = split(seen)[0] if twist is None else multiply(twist.mH, split(seen)[0])
+        overlap = split(seen)[0] if twist is None else torch.bmm(twist.mH, split(seen)[0])
         # Near the target these blocks are the unitary change of representative.
         alignment = geometry.diagonal_blocks(overlap)
-        undo = alignment if twist is None else multiply(twist, alignment)
-    vector = new_matrices(seen, *seen.shape[1:])
-    vector.copy_(seen if undo is None else multiply(seen, undo.mH))
+        undo = alignment if twist is None else torch.bmm(twist, alignment)
+    vector = (
+        seen.clone(memory_format=torch.contiguous_format)
+        if undo is None
+        else torch.bmm(seen, undo.mH)
+    )
     residual = frobenius(add_identity_(vector, -1.0))
     top = split(vector)[0]
     torch.mul(top - top.mH, 0.5, out=top)
@@ -89,9 +91,7 @@ class GapEvaluator:
     """Evaluates `end_gap` for fixed targets, only as exactly as asked."""
 
     def __init__(self, geometry: Geometry, target: Tensor) -> None:
-        self._geometry = geometry
-        target = in_fastest_layout(target)
-        self._rows = new_matrices(target, *target.shape[:0:-1]).copy_(target.mH)
+        self._geometry, self._rows = geometry, target.mH.contiguous()
 
     def __call__(
         self,

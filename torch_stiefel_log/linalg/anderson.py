@@ -1,6 +1,5 @@
 """Anderson acceleration of many fixed-point iterations at once."""
 
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -17,11 +16,11 @@ class Anderson:
         self._gram = like.real.new_zeros(len(like), memory, memory)
         self._calls = 0
 
-    def keep(self, select: Callable[[Tensor], Tensor]) -> None:
-        """Drop items from the history."""
-        self._steps = [select(step) for step in self._steps]
-        self._images = [select(image) for image in self._images]
-        self._gram = select(self._gram)
+    def keep(self, rows: Tensor) -> None:
+        """Drop the other items from the history."""
+        self._steps = [step[rows] for step in self._steps]
+        self._images = [image[rows] for image in self._images]
+        self._gram = self._gram[rows]
 
     def accelerate(self, iterate: Tensor, step: Tensor) -> Tensor:
         """A better step than `step` from `iterate`."""

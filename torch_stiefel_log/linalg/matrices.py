@@ -47,6 +47,15 @@ def single_precision(like: Tensor) -> torch.dtype:
     return torch.complex64 if like.is_complex() else torch.float32
 
 
+def in_double(x: Tensor) -> Tensor:
+    """On the CPU if x's device has no double precision, as Apple's MPS has not."""
+    double = torch.complex128 if x.is_complex() else torch.float64
+    try:
+        return x.to(double)
+    except TypeError:
+        return x.cpu().to(double)
+
+
 def largest(values: Tensor) -> float:
     """The maximum as a host number, and zero for an empty batch."""
     if values.numel() == 0:

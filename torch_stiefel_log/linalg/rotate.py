@@ -16,7 +16,6 @@ from scipy.special import jv
 from torch import Tensor
 
 from .matrices import epsilon, frobenius, identity
-from .products import add_product_, multiply
 
 _REACH_LEVELS_PER_OCTAVE = 8
 
@@ -56,7 +55,7 @@ class Rotation:
     """
 
     def __init__(self, x: Tensor) -> None:
-        self._x, self._negative_square = x, multiply(x, x.mH)
+        self._x, self._negative_square = x, torch.bmm(x, x.mH)
         self.angle = _largest_eigenvalue_bound(self._negative_square).sqrt_()
 
     def _plan(self, reach: float, accuracy: float) -> tuple[int, Terms]:
@@ -70,13 +69,13 @@ class Rotation:
     def _horner(self, rows: Tensor | None, terms: Terms) -> list[Tensor]:
         """The partial sums of rows @ polynomial(x), each over its `even` but for the last."""
         square = self._negative_square.mH
-        turned = self._x if rows is None else multiply(rows, self._x.mH)
+        turned = self._x if rows is None else torch.bmm(rows, self._x.mH)
         start, sign = (identity(self._x), 1) if rows is None else (rows, -1)
         sums: list[Tensor] = []
         for index, (even, odd, _) in enumerate(terms):
             term = torch.add(start, turned, alpha=sign * odd / even)
             if index:
-                add_product_(term, sums[-1], square, alpha=-terms[index - 1][0] / even)
+                term.baddbmm_(sums[-1], square, alpha=-terms[index - 1][0] / even)
             sums.append(term)
         sums[-1].mul_(terms[-1][0])
         return sums
@@ -116,21 +115,21 @@ class Rotation:
 
         def along(direction: Tensor, allowed_error: float) -> Tensor:
             first = sum(slope < allowed_error for slope in itertools.accumulate(slopes))
-            half = multiply(direction, self._x.mH)
+            half = torch.bmm(direction, self._x.mH)
             square_change = (half + half.mH).mH
             change: Tensor | None = None
             for start, *sums in sweeps:
-                total = turned = multiply(start, direction.mH)
+                total = turned = torch.bmm(start, direction.mH)
                 if change is not None:
-                    add_product_(turned, change, self._x.mH)
+                    turned.baddbmm_(change, self._x.mH)
                 for index, (even, odd, _) in enumerate(terms[first:], first):
                     term = turned * (-odd / even)
                     if change is not None:
                         term += change
                     if index > first:
                         weight = -terms[index - 1][0] / even
-                        add_product_(term, total, square, alpha=weight)
-                        add_product_(term, sums[index - 1], square_change, alpha=weight)
+                        term.baddbmm_(total, square, alpha=weight)
+                        term.baddbmm_(sums[index - 1], square_change, alpha=weight)
                     total = term
                 change = total.mul_(terms[-1][0])
             return total

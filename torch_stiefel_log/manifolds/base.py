@@ -10,7 +10,8 @@ from ..autograd.closed_forms import Follow, Inner, LowerBound, Nearest, Project
 from ..autograd.distance import SquaredDistance
 from ..autograd.factors import Polar
 from ..autograd.log import Log
-from ..autograd.modes import opaque, without_autocast
+from ..autograd.modes import without_autocast
+from ..autograd.precision import full_precision
 from ..geometry.metric import Geometry
 from ..linalg.matrices import identity
 from ..solvers.options import (
@@ -19,7 +20,7 @@ from ..solvers.options import (
     SolverName,
     SolverOptions,
 )
-from .inputs import broadcasts, prepare, scalars_like, shape_problem, working_dtype
+from .inputs import broadcasts, prepare, real_dtype, scalars_like, shape_problem, working_dtype
 from .result import LogResult
 
 Verdict = tuple[bool, str | None]
@@ -78,7 +79,6 @@ class FrameManifold(geoopt.Manifold):
         blocks = f"blocks={self.blocks}, " if self.blocks else ""
         return f"{blocks}alpha={self.alpha}, alpha0={self.alpha0}"
 
-    @opaque
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         """The end of the geodesic from x with velocity u, `(..., n, p)`.
 
@@ -105,13 +105,11 @@ class FrameManifold(geoopt.Manifold):
         """`logmap` with a report on each item, in place of `ConvergenceError`."""
         return LogResult(*self._log(x, y, reports=False))
 
-    @opaque
     def _log(self, x: Tensor, y: Tensor, reports: bool) -> tuple[Tensor, ...]:
         (x, y), dtype = prepare(self.blocks, x=x, y=y)
         tangent, *status = Log(self._geometry(x), self._settings(), reports)(x, y)
-        return tangent.to(dtype), *status
+        return tangent if tangent.dtype == dtype else tangent.to(dtype), *status
 
-    @opaque
     def _dist2(self, x: Tensor, y: Tensor) -> tuple[Tensor, torch.dtype]:
         (x, y), dtype = prepare(self.blocks, x=x, y=y)
         return self.alpha0 * SquaredDistance(self._geometry(x), self._settings())(x, y)[0], dtype
@@ -125,7 +123,6 @@ class FrameManifold(geoopt.Manifold):
         square, dtype = self._dist2(x, y)
         return scalars_like(_root(square), dtype, keepdim)
 
-    @opaque
     def dist_lower_bound(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         """A length that no curve from x to y is shorter than, `(...)`, in closed form.
 
@@ -138,7 +135,6 @@ class FrameManifold(geoopt.Manifold):
         square = self.alpha0 * LowerBound(self._geometry(x))(x, y)[0]
         return scalars_like(_root(square), dtype, keepdim)
 
-    @opaque
     def geodesic(self, t: float | Tensor, x: Tensor, y: Tensor) -> Tensor:
         """`expmap(x, t * logmap(x, y))`, `(..., n, p)`. Raises as those do.
 
@@ -148,7 +144,7 @@ class FrameManifold(geoopt.Manifold):
         (x, y), dtype = prepare(self.blocks, x=x, y=y)
         if torch.as_tensor(t).is_complex():
             raise TypeError("t must be real.")
-        times = torch.as_tensor(t, dtype=x.dtype.to_real(), device=x.device)
+        times = torch.as_tensor(t, dtype=real_dtype(x.dtype), device=x.device)
         if times.shape[-2:] != (1, 1):
             times = times[..., None, None]
         if not broadcasts(times.shape, x.shape, y.shape):
@@ -158,7 +154,6 @@ class FrameManifold(geoopt.Manifold):
             )
         return self.expmap(x, times * self.logmap(x, y)).to(dtype)
 
-    @opaque
     def parallel_transport(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
         """v carried along t -> `expmap(x, t u)` to t = 1 by the Levi-Civita connection.
 
@@ -168,7 +163,6 @@ class FrameManifold(geoopt.Manifold):
         (x, u, v), dtype = prepare(self.blocks, x=x, u=u, v=v)
         return Follow(self._geometry(x), self._settings())(x, u, v)[0].to(dtype)
 
-    @opaque
     def _project(self, power: int, **named: Tensor) -> Tensor:
         (x, u), dtype = prepare(self.blocks, **named)
         tangent = Project(tuple(named), self._geometry(x), power)(x, u)[0]
@@ -185,27 +179,23 @@ class FrameManifold(geoopt.Manifold):
         """The tangent g with `inner(x, g, v)` = Re tr(u^H v) for all tangents v, `(..., n, p)`."""
         return self._project(-1, x=x, u=u)
 
-    @opaque
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """`proju(y, v)`: the cheap transport for optimisers. See `parallel_transport`."""
         (start, _, _), _ = prepare(self.blocks, x=x, y=y, v=v)
         Nearest(("x",))(start.detach())  # only for its checks
         return self._project(0, y=y, v=v)
 
-    @opaque
     def expmap_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """y = `expmap(x, u)`, and `transp(x, y, v)`. For optimisers: v's values are not checked."""
         (x, u, v), dtype = prepare(self.blocks, x=x, u=u, v=v)
         geometry = self._geometry(x)
         y = Follow(geometry, self._settings())(x, u)[0]
-        with without_autocast(x.device):
-            return y.to(dtype), geometry.project(y, v).to(dtype)
+        return y.to(dtype), Project((), geometry, 0)(y, v)[0].to(dtype)
 
     def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """The same as `expmap_transp`."""
         return self.expmap_transp(x, u, v)
 
-    @opaque
     def _inner(self, **named: Tensor) -> tuple[Tensor, torch.dtype]:
         (x, *vectors), dtype = prepare(self.blocks, **named)
         return self.alpha0 * Inner(tuple(named), self._geometry(x))(x, *vectors)[0], dtype
@@ -220,22 +210,20 @@ class FrameManifold(geoopt.Manifold):
     def component_inner(self, x: Tensor, u: Tensor, v: Tensor | None = None) -> Tensor:
         """`inner` of tangents, `(..., 1, 1)`. For optimisers: it checks and projects no values."""
         (x, *vectors), dtype = prepare(self.blocks, x=x, u=u, **({} if v is None else {"v": v}))
-        with without_autocast(x.device):
-            return scalars_like(self.alpha0 * self._geometry(x).inner(x, *vectors), dtype, True)
+        return scalars_like(self.alpha0 * Inner((), self._geometry(x))(x, *vectors)[0], dtype, True)
 
     def norm(self, x: Tensor, u: Tensor, *, keepdim: bool = False) -> Tensor:
         """The square root of `inner(x, u)`, `(...)`, with gradient zero at u = 0."""
         square, dtype = self._inner(x=x, u=u)
         return scalars_like(_root(square), dtype, keepdim)
 
-    @opaque
     def projx(self, x: Tensor) -> Tensor:
         """The nearest frame x (x^H x)^(-1/2) to any finite x, `(..., n, p)`.
 
         It leaves a frame as it is. Below full rank it returns one of the nearest frames.
         """
         (x,), dtype = prepare(self.blocks, x=x)
-        return Polar()(x)[0].to(dtype).contiguous()
+        return Polar()(x)[0].to(dtype)
 
     def random(
         self,
@@ -245,7 +233,16 @@ class FrameManifold(geoopt.Manifold):
         generator: torch.Generator | None = None,
     ) -> geoopt.ManifoldTensor:
         """Uniformly distributed points of shape `size`; square frames cover all of O(n)."""
-        shape = geoopt.utils.size2shape(*size)
+        frames = self._sample(geoopt.utils.size2shape(*size), dtype, device, generator)
+        return geoopt.ManifoldTensor(frames, manifold=self)
+
+    def _sample(
+        self,
+        shape: tuple[int, ...],
+        dtype: torch.dtype | None,
+        device: torch.device | str | None,
+        generator: torch.Generator | None,
+    ) -> Tensor:
         self._assert_check_shape(shape, "size")
         like = torch.empty(0, dtype=dtype, device=device)
         working = working_dtype(like, "the sample")
@@ -253,7 +250,7 @@ class FrameManifold(geoopt.Manifold):
         q, r = torch.linalg.qr(gaussian)
         diagonal = r.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
         frames = q * diagonal.masked_fill(diagonal == 0, 1).sgn()
-        return geoopt.ManifoldTensor(frames.to(like.dtype).contiguous(), manifold=self)
+        return frames.to(like.dtype).contiguous()
 
     def origin(
         self,
@@ -275,7 +272,9 @@ class FrameManifold(geoopt.Manifold):
     def _check_point_on_manifold(
         self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
     ) -> Verdict:
-        with without_autocast(x.device):
+        if x.is_meta:
+            return True, None
+        with without_autocast(x.device), full_precision:
             gram = x.mH @ x
         ok = torch.allclose(gram, identity(gram), atol=atol, rtol=rtol)
         return ok, None if ok else f"x^H x is not the identity with atol={atol}, rtol={rtol}"
@@ -283,6 +282,6 @@ class FrameManifold(geoopt.Manifold):
     def _check_vector_on_tangent(
         self, x: Tensor, u: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
     ) -> Verdict:
-        with without_autocast(x.device):
+        with without_autocast(x.device), full_precision:
             ok = torch.allclose(self._geometry(x).project(x, u), u, atol=atol, rtol=rtol)
         return ok, None if ok else f"u differs from proju(x, u) with atol={atol}, rtol={rtol}"

@@ -4,17 +4,16 @@ import geoopt
 import torch
 from torch import Tensor
 
-from ..autograd.closed_forms import Nearest
-from ..autograd.factors import LeadingVectors, Polar
-from ..autograd.modes import autocast_is_on, opaque, without_autocast
+from ..autograd.closed_forms import DriftCheck
+from ..autograd.factors import LeadingVectors, MappedFrame
+from ..autograd.modes import autocast_is_on
 from .inputs import prepare, working_dtype
 from .mean import unscaled
 
 
-@opaque
 def leading_frame(features: Tensor, p: int) -> Tensor:
     working = working_dtype(features, "features")
-    if features.ndim < 2 or min(features.shape[-2:]) < p:
+    if features.ndim < 2 or features.shape[-2] < p or features.shape[-1] < p:
         raise ValueError(
             f"features must have shape (..., n, m) with n and m at least p = {p}, "
             f"not {tuple(features.shape)}."
@@ -23,7 +22,6 @@ def leading_frame(features: Tensor, p: int) -> Tensor:
     return frame if autocast_is_on(features.device) else frame.to(features.dtype)
 
 
-@opaque
 def map_frame(manifold: geoopt.Manifold, matrix: Tensor, x: Tensor) -> Tensor:
     """Block Gram-Schmidt on `matrix @ x`, with a polar factor for each block."""
     manifold = unscaled(manifold)
@@ -33,12 +31,12 @@ def map_frame(manifold: geoopt.Manifold, matrix: Tensor, x: Tensor) -> Tensor:
         raise ValueError(f"x must have shape (..., {n}, p) with p <= {m}, not {tuple(x.shape)}.")
     if working_dtype(matrix, "weight") != x.dtype:
         raise TypeError(f"x has dtype {dtype} and the layer {matrix.dtype}; convert one with .to.")
-    blocks = manifold._geometry(x).block_slices or [slice(None)]
-    with without_autocast(x.device):
-        image = matrix.to(x.dtype) @ Nearest(("x",))(x)[0]
-        frame = Polar()(image[..., blocks[0]])[0]
-        for block in blocks[1:]:
-            rest = image[..., block] - frame @ (frame.mH @ image[..., block])
-            frame = torch.cat([frame, Polar()(rest)[0]], -1)
-    # Where the image lacks rank, a block's completion may lean on the earlier blocks.
-    return (Polar()(frame)[0] if len(blocks) > 1 else frame).to(dtype)
+    matrix = matrix.to(x.dtype)[(None,) * (x.ndim - 2)]
+    return MappedFrame(manifold._geometry(x))(matrix, x)[0].to(dtype)
+
+
+def checked_parameter(frames: Tensor, name: str, is_needed: bool) -> Tensor:
+    """`frames`, after an error if they have drifted, or a warning if no frame `is_needed`."""
+    zero = DriftCheck(name, is_needed)(frames.detach().to(working_dtype(frames, name)))[0]
+    # The sum keeps the check in a compiled graph.
+    return torch.add(frames, zero.to(frames.dtype))

@@ -1,5 +1,7 @@
 """Checks that need only shapes and dtypes, and the precision that an operation runs in."""
 
+import itertools
+
 import torch
 from torch import Tensor
 
@@ -14,6 +16,7 @@ _WORKING_DTYPES = {
     torch.complex64: torch.complex64,
     torch.complex128: torch.complex128,
 }
+_REAL_DTYPES = {dtype: dtype.to_real() for dtype in _WORKING_DTYPES}
 
 
 def shape_problem(shape: tuple[int, ...], name: str, blocks: tuple[int, ...] | None) -> str | None:
@@ -50,10 +53,7 @@ def prepare(blocks: tuple[int, ...] | None, **named: Tensor) -> tuple[list[Tenso
     first_name, first = next(iter(named.items()))
     working = working_dtype(first, first_name)
     autocast = autocast_is_on(first.device)
-    layout = first.dtype, first.device, first.shape
     for name, x in named.items():
-        if x is not first and isinstance(x, Tensor) and (x.dtype, x.device, x.shape) == layout:
-            continue
         if working_dtype(x, name) != working or (x.dtype != first.dtype and not autocast):
             raise TypeError(
                 f"{first_name} has dtype {first.dtype} and {name} has {x.dtype}; "
@@ -66,9 +66,10 @@ def prepare(blocks: tuple[int, ...] | None, **named: Tensor) -> tuple[list[Tenso
         if problem := shape_problem(x.shape, name, blocks):
             raise ValueError(problem)
     tensors = list(named.values())
-    if any(x.shape != first.shape for x in tensors):
+    # Comparing symbolic sizes would tie a compiled graph to their being equal, or not.
+    if torch.compiler.is_compiling() or any(x.shape != first.shape for x in tensors):
         _require_broadcastable(named)
-        rank = max(x.ndim for x in tensors)
+        rank = max([x.ndim for x in tensors])
         tensors = [x[(None,) * (rank - x.ndim)] for x in tensors]
     return [
         x if x.dtype == working else x.to(working) for x in tensors
@@ -76,24 +77,29 @@ def prepare(blocks: tuple[int, ...] | None, **named: Tensor) -> tuple[list[Tenso
 
 
 def _require_broadcastable(named: dict[str, Tensor]) -> None:
-    if len({x.shape[-2:] for x in named.values()}) > 1 or not broadcasts(
-        *(x.shape for x in named.values())
-    ):
-        shapes = ", ".join(f"{name} {tuple(x.shape)}" for name, x in named.items())
+    shapes = [x.shape for x in named.values()]
+    if any(shape[-2:] != shapes[0][-2:] for shape in shapes) or not broadcasts(*shapes):
+        listed = ", ".join(f"{name} {tuple(x.shape)}" for name, x in named.items())
         raise ValueError(
-            f"The shapes {shapes} do not match: n and p must be equal, and the leading "
+            f"The shapes {listed} do not match: n and p must be equal, and the leading "
             "dimensions must broadcast."
         )
 
 
 def broadcasts(*shapes: tuple[int, ...]) -> bool:
     return all(
-        len({shape[-dim] for shape in shapes if len(shape) >= dim} - {1}) <= 1
-        for dim in range(1, max(map(len, shapes)) + 1)
+        a == 1 or b == 1 or a == b
+        for first, second in itertools.combinations(shapes, 2)
+        for a, b in zip(first[::-1], second[::-1], strict=False)
     )
+
+
+def real_dtype(dtype: torch.dtype) -> torch.dtype:
+    """`dtype.to_real()`, in a form that the compiler can trace."""
+    return _REAL_DTYPES.get(dtype, dtype)
 
 
 def scalars_like(values: Tensor, dtype: torch.dtype, keepdim: bool) -> Tensor:
     """One real number for each matrix, in the precision of `dtype`."""
-    values = values.to(dtype.to_real())
+    values = values.to(real_dtype(dtype))
     return values[..., None, None] if keepdim else values

@@ -1,18 +1,22 @@
 """The weighted Frechet mean."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import geoopt
 import torch
 from torch import Tensor
 
 from ..arguments import require_count
+from ..autograd.function import SmoothMap
 from ..autograd.mean import Mean
 from ..autograd.modes import opaque
+from ..geometry.metric import Geometry
 from ..linalg.matrices import identity
 from ..solvers.mean.ranks import Ranks
+from ..solvers.options import Settings
 from .base import FrameManifold
-from .inputs import broadcasts, prepare
+from .inputs import broadcasts, prepare, real_dtype
 
 
 def unscaled(manifold: geoopt.Manifold) -> FrameManifold:
@@ -27,7 +31,6 @@ def unscaled(manifold: geoopt.Manifold) -> FrameManifold:
     return manifold
 
 
-@opaque
 def frechet_mean(
     manifold: geoopt.Manifold,
     points: Tensor,
@@ -71,16 +74,54 @@ def frechet_mean(
         If |sum_i w_i Log_m(x_i)| / sum_i w_i does not reach the tolerance.
         With a `group`, each of these is raised on every rank.
     """
-    ranks = Ranks(group)
-    with ranks.failing_together():
-        manifold = unscaled(manifold)
-        (points,), dtype = prepare(manifold.blocks, points=points)
-        dim = _member_dim(dim, points)
-        points, member_weights, present = _weigh(points, weights, mask, dim)
     if group is not None:
-        _require_same_layout(ranks, points, member_weights, dim)
-    mean = Mean(manifold._geometry(points), manifold._settings(), dim, ranks)
-    return mean(points, member_weights, present)[0].to(dtype)
+        return _sharded_mean(manifold, points, weights, dim, mask, Ranks(group))
+    sets = weighted_sets(manifold, points, weights, dim, mask)
+    return sets.apply(Mean(sets.geometry, sets.settings, sets.dim, Ranks()))
+
+
+class WeightedSets(NamedTuple):
+    """Checked arguments of an average, as its map takes them."""
+
+    geometry: Geometry
+    settings: Settings
+    points: Tensor
+    weights: Tensor
+    present: Tensor
+    dim: int
+    dtype: torch.dtype
+
+    def apply(self, average: SmoothMap) -> Tensor:
+        return average(self.points, self.weights, self.present)[0].to(self.dtype)
+
+
+def weighted_sets(
+    manifold: geoopt.Manifold,
+    points: Tensor,
+    weights: Tensor | Sequence[float] | None,
+    dim: int,
+    mask: Tensor | None,
+) -> WeightedSets:
+    manifold = unscaled(manifold)
+    (points,), dtype = prepare(manifold.blocks, points=points)
+    dim = _member_dim(dim, points)
+    tensors = _weigh(points, weights, mask, dim)
+    return WeightedSets(manifold._geometry(points), manifold._settings(), *tensors, dim, dtype)
+
+
+@opaque
+def _sharded_mean(
+    manifold: geoopt.Manifold,
+    points: Tensor,
+    weights: Tensor | Sequence[float] | None,
+    dim: int,
+    mask: Tensor | None,
+    ranks: Ranks,
+) -> Tensor:
+    with ranks.failing_together(getattr(points, "device", torch.device("cpu"))):
+        sets = weighted_sets(manifold, points, weights, dim, mask)
+    _require_same_layout(ranks, sets.points, sets.weights, sets.dim)
+    return sets.apply(Mean(sets.geometry, sets.settings, sets.dim, ranks))
 
 
 def _member_dim(dim: int, points: Tensor) -> int:
@@ -97,21 +138,23 @@ def _member_dim(dim: int, points: Tensor) -> int:
 
 
 def _per_member(values: Tensor, name: str, points: Tensor, dim: int) -> Tensor:
-    shaped = values.reshape(len(values), *[1] * (-dim - 1)) if values.ndim == 1 else values
+    shaped = values[(..., *[None] * (-dim - 1))] if values.ndim == 1 else values
     members = shaped.shape[dim] if shaped.ndim >= -dim else 1
-    if members not in (1, points.shape[dim - 2]) or not broadcasts(shaped.shape, points.shape[:-2]):
+    if (members != 1 and members != points.shape[dim - 2]) or not broadcasts(
+        shaped.shape, points.shape[:-2]
+    ):
         raise ValueError(
             f"{name} of shape {tuple(values.shape)} must have one entry for each of the "
             f"{points.shape[dim - 2]} members, or broadcast with {tuple(points.shape[:-2])}."
         )
     # A column would make N sets, each of which weighs all of its members alike.
-    count, sets = points.shape[dim - 2], points.shape[:-2]
-    new_sizes = [
-        s
-        for s, own in zip(shaped.shape[::-1], (*sets[::-1], *[1] * shaped.ndim), strict=False)
-        if own == 1
-    ]
-    if members == 1 and count > 1 and count in new_sizes:
+    count, own = points.shape[dim - 2], (1,) * shaped.ndim + tuple(points.shape[:-2])
+    sizes = zip(shaped.shape[::-1], own[::-1], strict=False)
+    if (
+        members == 1
+        and count > 1
+        and any(size > 1 and old == 1 and size == count for size, old in sizes)
+    ):
         raise ValueError(
             f"{name} of shape {tuple(values.shape)} would give all {count} members of a set the "
             f"same value. For one value for each member, use the shape ({count},)."
@@ -130,7 +173,7 @@ def _as_weights(weights: object, points: Tensor) -> Tensor:
         return torch.stack(
             [w.squeeze() if isinstance(g, Tensor) and w.numel() == 1 else w for w, g in given]
         )
-    return torch.as_tensor(weights, dtype=points.dtype.to_real(), device=points.device)
+    return torch.as_tensor(weights, dtype=real_dtype(points.dtype), device=points.device)
 
 
 def _weigh(
@@ -159,7 +202,9 @@ def _require_same_layout(ranks: Ranks, points: Tensor, weights: Tensor, dim: int
     sets = list(weights.shape)
     del sets[dim]
     needs_grad = [x.requires_grad and torch.is_grad_enabled() for x in (points, weights)]
-    layouts = ranks.gather(f"{(*sets, *points.shape[-2:])} {points.dtype} gradients {needs_grad}")
+    layouts = ranks.gather(
+        f"{(*sets, *points.shape[-2:])} {points.dtype} gradients {needs_grad}", points.device
+    )
     if len(set(layouts)) > 1:
         raise ValueError(
             f"The ranks disagree: {layouts}. Only the number of members may differ between them."

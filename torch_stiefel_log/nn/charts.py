@@ -4,12 +4,14 @@ import geoopt
 import torch
 from torch import Tensor
 
-from ..autograd.modes import opaque
 from ..manifolds.inputs import prepare
-from .parameters import Device, ManifoldLayer, random_frames
+from .parameters import Device, FrameLayer
 
 
-class _AtBase(ManifoldLayer):
+class _AtBase(FrameLayer):
+    _learned = "base"
+    base: geoopt.ManifoldParameter
+
     def __init__(
         self,
         manifold: geoopt.Manifold,
@@ -20,7 +22,7 @@ class _AtBase(ManifoldLayer):
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(manifold)
-        self.base = random_frames(manifold, device, dtype, n=n, p=p)
+        self._learn(device, dtype, n=n, p=p)
 
     def extra_repr(self) -> str:
         return "n={}, p={}".format(*self.base.shape)
@@ -33,7 +35,7 @@ class Log(_AtBase):
     """
 
     def forward(self, x: Tensor) -> Tensor:
-        tangent: Tensor = self.manifold.logmap(self.base, x)
+        tangent: Tensor = self.manifold.logmap(self._frames(), x)
         return tangent
 
 
@@ -44,16 +46,19 @@ class Exp(_AtBase):
     """
 
     def forward(self, u: Tensor) -> Tensor:
-        point: Tensor = self.manifold.expmap(self.base, u)
+        point: Tensor = self.manifold.expmap(self._frames(), u)
         return point
 
 
-class PrototypeDistance(ManifoldLayer):
+class PrototypeDistance(FrameLayer):
     """Points `(..., n, p)` to their geodesic distances `(..., count)` from learned `prototypes`.
 
     The prototypes start uniformly random. `squared` gives `dist2`, which is smooth at zero.
     Raises as `dist` does.
     """
+
+    _learned = "prototypes"
+    prototypes: geoopt.ManifoldParameter
 
     def __init__(
         self,
@@ -68,13 +73,12 @@ class PrototypeDistance(ManifoldLayer):
     ) -> None:
         super().__init__(manifold)
         self.squared = squared
-        self.prototypes = random_frames(manifold, device, dtype, count=count, n=n, p=p)
+        self._learn(device, dtype, count=count, n=n, p=p)
 
-    @opaque
     def forward(self, x: Tensor) -> Tensor:
         prepare(self.manifold.blocks, x=x)
         measure = self.manifold.dist2 if self.squared else self.manifold.dist
-        distances: Tensor = measure(x.unsqueeze(-3), self.prototypes)
+        distances: Tensor = measure(x.unsqueeze(-3), self._frames())
         return distances
 
     def extra_repr(self) -> str:

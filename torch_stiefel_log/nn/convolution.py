@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ..arguments import require_count
-from ..autograd.modes import opaque
 from ..manifolds.inputs import prepare
 from ..manifolds.mean import frechet_mean
 from .parameters import Device, ManifoldLayer, convex_weights
@@ -36,8 +35,13 @@ class _FrechetConv(ManifoldLayer):
         self.stride = self._per_axis("stride", stride)
         shape = out_channels, in_channels, *self.kernel_size
         real = (dtype or torch.get_default_dtype()).to_real()
-        # Equal logits would make all output channels the same.
-        self.logits = torch.nn.Parameter(0.5 * torch.randn(shape, device=device, dtype=real))
+        self.logits = torch.nn.Parameter(torch.empty(shape, device=device, dtype=real))
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """Draw the logits again. Equal ones would make all output channels the same."""
+        with torch.no_grad():
+            self.logits.copy_(0.5 * torch.randn_like(self.logits.real))
 
     def _per_axis(self, name: str, value: int | Sequence[int]) -> tuple[int, ...]:
         values = value if isinstance(value, Sequence) else [value] * self._axes
@@ -45,7 +49,6 @@ class _FrechetConv(ManifoldLayer):
             raise ValueError(f"{name} must be one integer or {self._axes}, not {value}.")
         return tuple(require_count(name, one) for one in values)
 
-    @opaque
     def forward(self, x: Tensor) -> Tensor:
         return frechet_mean(self.manifold, *self._windows(x))
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..manifolds.mean import frechet_mean
-from .parameters import ManifoldLayer, convex_weights
+from .parameters import Device, ManifoldLayer, convex_weights
 
 
 class FrechetMeanPool(ManifoldLayer):
@@ -19,7 +19,8 @@ class FrechetMeanPool(ManifoldLayer):
     dim : int
         The dimension of the N members.
     weights : Tensor or sequence, optional
-        `(N,)`, non-negative. By default all members count alike, and N may vary.
+        `(N,)`, non-negative. By default all members count alike, and N may vary. A tensor on
+        the meta device counts as equal weights.
     learnable : bool
         Learn the weights, as the softmax of `logits`, starting from positive `weights`.
 
@@ -31,6 +32,7 @@ class FrechetMeanPool(ManifoldLayer):
 
     weights: Tensor | None
     logits: torch.nn.Parameter | None
+    initial_weights: tuple[float, ...] = ()  # also for a pickle without them
 
     def __init__(
         self,
@@ -39,16 +41,33 @@ class FrechetMeanPool(ManifoldLayer):
         *,
         weights: Tensor | Sequence[float] | None = None,
         learnable: bool = False,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(manifold)
         self.dim = dim
+        held = None
         if weights is not None:
-            weights = _checked_weights(weights, learnable)
+            values = _checked_weights(weights, learnable)
+            self.initial_weights = tuple(values.tolist())
+            device = weights.device if device is None and isinstance(weights, Tensor) else device
+            held = torch.empty(len(values), device=device, dtype=(dtype or values.dtype).to_real())
         elif learnable:
             raise ValueError("Learned weights need a start, such as weights=torch.ones(N).")
-        learned = torch.nn.Parameter(weights.log()) if learnable and weights is not None else None
-        self.register_parameter("logits", learned)
-        self.register_buffer("weights", None if learnable else weights)
+        self.register_parameter(
+            "logits", torch.nn.Parameter(held) if learnable and held is not None else None
+        )
+        self.register_buffer("weights", None if learnable else held)
+        self.reset_parameters()
+
+    @torch.no_grad()
+    def reset_parameters(self) -> None:
+        """Go back to the weights that the layer was built with, or to equal ones if unknown."""
+        if self.logits is not None:
+            start = self.initial_weights or (1.0,)
+            self.logits.copy_(self.logits.real.new_tensor(start).log())
+        elif self.weights is not None and self.initial_weights:
+            self.weights.copy_(self.weights.new_tensor(self.initial_weights))
 
     def forward(self, points: Tensor, mask: Tensor | None = None) -> Tensor:
         """`mask` is true for the members, `(..., N)`; the other entries may hold anything."""
@@ -63,7 +82,9 @@ class FrechetMeanPool(ManifoldLayer):
 
 
 def _checked_weights(weights: Tensor | Sequence[float], learnable: bool) -> Tensor:
-    values = torch.as_tensor(weights).detach().clone()
+    if isinstance(weights, Tensor) and weights.is_meta:  # which holds no values
+        weights = torch.ones_like(weights, device="cpu")
+    values = torch.as_tensor(weights, device="cpu").detach()
     if values.is_complex():
         raise TypeError(f"weights must be real, not {values.dtype}.")
     if not values.is_floating_point():

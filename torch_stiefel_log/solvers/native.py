@@ -157,8 +157,8 @@ def means(
 def mean_gradients(
     geometry: Geometry, settings: Settings, weights: Tensor, *tensors: Tensor
 ) -> list[Tensor] | None:
-    """For points, coefficients, means and cotangents: the residual, and the gradients in the weights and
-    in the points."""
+    """For points, coefficients, means and cotangents: the residual, and the gradients in the
+    weights and in the points."""
     if not _takes(settings, tensors):
         return None
     arrays = _run("mean_gradients", geometry, settings, tensors, weights.numpy(force=True))

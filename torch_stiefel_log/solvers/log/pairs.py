@@ -10,15 +10,9 @@ from ...geometry.coefficients import to_tangent
 from ...geometry.frames import nearest_frame
 from ...geometry.reduced import split
 from ...linalg.batches import cross_gram, gather
-from ...linalg.matrices import epsilon, frobenius
+from ...linalg.matrices import epsilon, frobenius, in_double
 from ...linalg.polar import complement, newton_schulz_step
 from .record import Logs
-
-
-def in_double(x: Tensor) -> Tensor:
-    if x.device.type == "mps":  # which has no double precision
-        x = x.cpu()
-    return x.to(torch.complex128 if x.is_complex() else torch.float64)
 
 
 class Pairs:

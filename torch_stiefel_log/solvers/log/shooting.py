@@ -15,7 +15,6 @@ from ...geometry.reduced import Gap, GapEvaluator
 from ...linalg.anderson import Anderson
 from ...linalg.batches import COMPACT_BELOW, concatenate, take
 from ...linalg.matrices import shorten, single_precision
-from ...linalg.products import in_fastest_layout
 from .record import Logs, record, unsolved
 from .schedule import LARGEST_ANGLE, SINGLE_PRECISION_COLUMNS, Array, Mask, Progress, Schedule
 
@@ -51,7 +50,7 @@ def shoot(
     logs = concatenate(parts)
     if len(parts) > 1:
         logs = take(logs, torch.as_tensor(np.argsort(np.concatenate(rows)), device=target.device))
-    return logs._replace(velocity=logs.velocity.contiguous())
+    return logs
 
 
 class _Flight:
@@ -61,7 +60,7 @@ class _Flight:
         self, geometry: Geometry, target: Tensor, velocity: Tensor, goal: float, exact: bool
     ) -> None:
         self._geometry, self._target, self._goal = geometry, target, goal
-        self._velocity = in_fastest_layout(velocity)
+        self._velocity = velocity.contiguous()
         self._evaluator, self._spread = GapEvaluator(geometry, target), mean_square_angle(velocity)
         self._schedule, self.progress = (
             Schedule(target, goal, self._spread, exact),
@@ -96,17 +95,13 @@ class _Flight:
     def keep(self, kept: Mask) -> None:
         rows = self._on_device(np.flatnonzero(kept))
 
-        def select(matrices: Tensor) -> Tensor:
-            return in_fastest_layout(matrices[rows])
-
-        self._velocity, self._gap, self._target = map(
-            select, (self._velocity, self._gap, self._target)
-        )
+        self._velocity, self._gap = self._velocity[rows], self._gap[rows]
+        self._target = self._target[rows]
         self._evaluator = GapEvaluator(self._geometry, self._target)
         self._measured, self._turns = self._measured[kept], self._turns[:, kept]
         self.progress.keep(kept)
         if self._accelerator is not None:
-            self._accelerator.keep(select)
+            self._accelerator.keep(rows)
 
     def step(self, going: Mask) -> None:
         """Move the items that are `going`. The others ride along."""

@@ -10,12 +10,13 @@ from ...geometry.metric import Geometry
 from ...geometry.reduced import split
 from ...linalg.batches import chunks, put_, rows_where, take
 from ...linalg.logm import unitary_log
+from ...linalg.matrices import in_double
 from .. import native
 from ..options import Settings
 from ..policy import Solver, class_budget
 from ..trust_region.minimise import paper_start, trust_region
 from .newton import newton
-from .pairs import ExplicitPairs, Pairs, in_double
+from .pairs import ExplicitPairs, Pairs
 from .quick import quick_logs
 from .record import Logs, challenge, measure, unsolved
 from .search import Method, Search

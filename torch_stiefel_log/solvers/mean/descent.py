@@ -65,7 +65,7 @@ class _Cost:
         """The cost of the sets `rows`. Given an `offset`, each log stays on its last branch."""
         geometry, settings, (sets, wide) = self._geometry, self._settings, self._some(rows)
         weights, ranks = sets.weights, sets.ranks
-        with ranks.failing_together():
+        with ranks.failing_together(mean.device):
             pairs = Pairs(mean.unsqueeze(1), sets.points, are_frames=True)
             estimate, shaped = log_estimate(geometry, settings, pairs), pairs.shaped
             if offset is None:

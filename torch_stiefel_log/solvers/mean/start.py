@@ -47,7 +47,7 @@ def first_mean(geometry: Geometry, settings: Settings, sets: Sets) -> Tensor:
     if len(rows):
         sets = sets.take(rows)
         pairs = Pairs(sets.anchor.unsqueeze(1), sets.points, are_frames=True)
-        with ranks.failing_together():
+        with ranks.failing_together(mean.device):
             logs = pairs.tangent(solve_logs(geometry, settings, pairs))
         mean[rows] = exp(geometry, sets.anchor, ranks.sum(weighted_sum(sets.weights, logs)))
     return mean
