@@ -134,13 +134,6 @@ class Rotation {
 };
 
 template <class M>
-Reduced<M> end_point(const Geometry<M>& geometry, const Rotation<M>& rotation, const M& a,
-                     double accuracy) {
-  Reduced<M> end = rotation.apply(1, Reduced<M>::origin(geometry.p), accuracy);
-  return geometry.twist() != 0 ? end * expm(geometry.twist() * a, accuracy) : end;
-}
-
-template <class M>
 struct Gap {
   Reduced<M> vector;  // from the end point towards the target, in the moving frame
   double residual;
@@ -261,16 +254,40 @@ Reduced<M> approximate_inverse(const Geometry<M>& geometry, const Reduced<M>& ve
   return {geometry.horizontal(gap.top), std::move(gap.rest)};
 }
 
-// Exp_x(u) on n x p matrices, in the basis [x N] for the normal part N of u.
-template <class M, class Tall>
-Tall exponential(const Geometry<M>& geometry, const Tall& x, const Tall& u) {
-  const M along = cross<M>(x, u), a = geometry.horizontal(along);
-  const Rotation rotation(2 * geometry.alpha * a, cross<M>(u, u) - cross<M>(along, along),
-                          identity<M>(geometry.p));
-  const Reduced<M> end = end_point(geometry, rotation, a, epsilon);
-  Tall point = u * end.rest;
-  add_product(point, 1, x, end.top - along * end.rest);
-  return point;
-}
+// The geodesic from x along u on n x p matrices, in the basis [x N] for the normal part N of u.
+template <class M>
+class Geodesic {
+ public:
+  using Tall = typename M::Large;
+  Geodesic(const Geometry<M>& geometry, const Tall& x, const Tall& u, double t = 1)
+      : geometry_(geometry),
+        x_(x),
+        u_(u),
+        along_(cross<M>(x, u)),
+        a_(geometry.horizontal(along_)),
+        speed_(cross<M>(u, u) - cross<M>(along_, along_)) {
+    const Rotation rotation(2 * geometry.alpha * a_, speed_, identity<M>(geometry.p));
+    end_ = rotation.apply(t, Reduced<M>::origin(geometry.p), epsilon);
+    if (geometry.twist() != 0) end_ = end_ * expm(t * geometry.twist() * a_, epsilon);
+  }
+  Tall point() const { return lift(end_); }
+  Tall velocity() const {
+    Reduced<M> slope{2 * geometry_.alpha * (a_ * end_.top) - speed_ * end_.rest, end_.top};
+    add_product(slope, geometry_.twist(), end_, a_);
+    return lift(slope);
+  }
+
+ private:
+  Tall lift(const Reduced<M>& z) const {
+    Tall result = u_ * z.rest;
+    add_product(result, 1, x_, z.top - along_ * z.rest);
+    return result;
+  }
+
+  const Geometry<M>& geometry_;
+  const Tall &x_, &u_;
+  M along_, a_, speed_;
+  Reduced<M> end_;
+};
 
 }  // namespace core

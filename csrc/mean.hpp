@@ -70,7 +70,7 @@ class Mean {
 
   MeanState<M> advance(const MeanState<M>& state, Tall& step) const {
     step = shorten(std::move(step), 1);
-    return evaluate(exponential(geometry_, state.mean, step), &state,
+    return evaluate(Geodesic(geometry_, state.mean, step).point(), &state,
                     std::min(0.02 * state.slope, loosest_log));
   }
 

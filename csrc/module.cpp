@@ -109,9 +109,10 @@ typename M::Large load_exact_frame(const Geometry<M>&, const Plan& plan, const B
 }
 
 template <class M>
-typename M::Large load_tangent(const Geometry<M>& geometry, const Batch& batch, Index item) {
+typename M::Large load_tangent(const Geometry<M>& geometry, const Batch& batch, Index item,
+                               double time = 1) {
   auto u = batch.load<typename M::Large>(item);
-  if (!(norm(u) * std::max(1.0, 2 * geometry.alpha) < largest_angle)) throw Declined();
+  if (!(time * norm(u) * std::max(1.0, 2 * geometry.alpha) < largest_angle)) throw Declined();
   return u;
 }
 
@@ -145,9 +146,26 @@ Result follow(const Plan& plan, Index threads, const Arrays& inputs) {
   const bool carries = inputs.size() > 2;
   return call.run(Call::count(call.shape), [&](const auto& geometry, Index item) {
     const auto x = load_frame(geometry, xs, item), u = load_tangent(geometry, us, item);
-    if (!carries) return ends.store(item, exponential(geometry, x, u));
+    if (!carries) return ends.store(item, Geodesic(geometry, x, u).point());
     const auto [v, size] = load_vector(geometry, vs, item);
     ends.store(item, size * parallel_transport(geometry, x, u, v));
+  });
+}
+
+// (x, u, t) -> the point and the velocity at the time t, a 1 x 1 matrix.
+Result flow(const Plan& plan, Index threads, const Arrays& inputs) {
+  Call call(plan, threads, inputs);
+  const Batch xs = call.input(inputs[0]), us = call.input(inputs.at(1)),
+              times(inputs.at(2), call.shape, 1, 1);
+  const Batch points = call.matrices(call.shape, call.n),
+              velocities = call.matrices(call.shape, call.n);
+  return call.run(Call::count(call.shape), [&](const auto& geometry, Index item) {
+    const double t = std::real(times.load<decltype(geometry.inside)>(item)(0, 0));
+    const auto x = load_frame(geometry, xs, item),
+               u = load_tangent(geometry, us, item, 1 + std::abs(t));
+    const Geodesic geodesic(geometry, x, u, t);
+    points.store(item, geodesic.point());
+    velocities.store(item, geodesic.velocity());
   });
 }
 
@@ -299,6 +317,7 @@ PYBIND11_MODULE(CORE_NAME, module) {
                     Index, Index, Index, Index, Doubt, Doubt>());
   module.def("has_avx2", has_avx2)
       .def("follow", follow)
+      .def("flow", flow)
       .def("logs", logs)
       .def("log_gradients", log_gradients);
   module.def("means", means).def("mean_gradients", mean_gradients);

@@ -163,16 +163,16 @@ def test_the_baseline_build_agrees(p, dtype, monkeypatch):
 
 
 def distances(pairs):
-    torch.set_num_threads(2)
     return tsl.Stiefel(options=NATIVE).dist(*pairs)
 
 
 @needs_core
 @pytest.mark.filterwarnings("ignore:.*fork.*", "ignore:This DataLoader will create")
-def test_forked_workers():
+def test_forked_workers(monkeypatch):
+    """Only the core gets two threads: torch's own pool does not survive a fork."""
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
     pairs = list(frames(3, 2, 200, 8, 4))
     expected = [distances(pair) for pair in pairs]
-    torch.set_num_threads(1)
     options = {"num_workers": 2, "multiprocessing_context": "fork", "timeout": 60}
     loader = torch.utils.data.DataLoader(pairs, None, collate_fn=distances, **options)
     assert torch.equal(torch.stack(list(loader)), torch.stack(expected))

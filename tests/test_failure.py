@@ -102,8 +102,9 @@ def test_the_mean_follows_the_policy():
 
 
 def test_a_mean_whose_logs_fail_fails():
+    options = tsl.SolverOptions(tolerance=1e-20, max_iterations=10, restarts=1)
     with pytest.raises(tsl.ConvergenceError):
-        tsl.frechet_mean(tsl.Stiefel(options=tsl.SolverOptions(tolerance=1e-20)), frames(3, 4, 2))
+        tsl.frechet_mean(tsl.Stiefel(options=options), frames(3, 4, 2))
 
 
 def test_a_mean_that_is_not_isolated_has_no_derivative():

@@ -4,7 +4,7 @@ import re
 
 from .scripts import ROOT
 
-LAYERS = ["nn", "manifolds", "autograd", "solvers", "geometry", "linalg", "arguments"]
+LAYERS = ["nn", "analysis", "manifolds", "autograd", "solvers", "geometry", "linalg", "arguments"]
 
 
 def test_no_layer_imports_from_above():

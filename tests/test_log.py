@@ -198,7 +198,10 @@ def test_a_proven_geodesic_is_the_one_that_was_generated(kind, alpha, dtype):
 
 def test_scipy_gets_only_what_the_batch_could_not_finish(monkeypatch):
     monkeypatch.setattr(Search, "run", lambda search: search.best)
-    manifold, x = tsl.Stiefel(options=tsl.SolverOptions(restarts=0)), frames(40, 4, 2)
+    manifold, x = (
+        tsl.Stiefel(options=tsl.SolverOptions(restarts=0, backend="torch")),
+        frames(40, 4, 2),
+    )
     y = torch.cat([near(manifold, x[:20], 1.0), near(manifold, x[20:], 0.99 * math.pi)])
     result = manifold.solve_log(x, y)
     assert (result.solver[:20] == tsl.Solver.SHOOTING).all()

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..geometry.bounds import lower_bound2
 from ..geometry.frames import gram_and_drift, nearest_frame, require_finite, require_same_component
-from ..geometry.geodesic import exp
+from ..geometry.geodesic import exp, flow
 from ..geometry.metric import Geometry
 from ..geometry.transport import parallel_transport
 from ..solvers import native
@@ -68,6 +68,31 @@ class Follow(ClosedForm):
     def value(self, *inputs: Tensor) -> Tensors:
         end = native.follow(self.geometry, self.settings, *inputs)
         return super().value(*inputs) if end is None else (end,)
+
+
+@portable
+@dataclass(frozen=True)
+class Flow(SmoothMap):
+    """(x, u, t) -> the point and the velocity of Exp_x(t u)."""
+
+    geometry: Geometry
+    settings: Settings
+
+    @property
+    def results(self) -> int:
+        return 2
+
+    def blank_outputs(self, *inputs: Tensor) -> Tensors:
+        return *super().blank_outputs(*inputs), *super().blank_outputs(*inputs)
+
+    def value(self, *inputs: Tensor) -> Tensors:
+        return tuple(
+            native.flow(self.geometry, self.settings, *inputs) or self.local_model(0, inputs, ())
+        )
+
+    def local_model(self, order: int, inputs: Tensors, outputs: Tensors) -> Tensors:
+        x, u, t = inputs
+        return flow(self.geometry, x, u, t, order)
 
 
 @portable
@@ -136,6 +161,16 @@ class Inner(Nearest):
         if self.names:
             vectors = tuple(self.geometry.project(x, u) for u in vectors)
         return self.geometry.inner(x, *vectors)
+
+
+@portable
+@dataclass(frozen=True)
+class Reframe(ClosedForm):
+    """(v, x, y) -> v x^H y: the tangent v at x, written at another frame y of the same point."""
+
+    def formula(self, order: int, *inputs: Tensor) -> Tensor:
+        v, x, y = inputs
+        return v @ (x.mH @ nearest_frame(y, "y", order))
 
 
 @portable

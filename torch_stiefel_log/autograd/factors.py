@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..geometry.frames import nearest_frame, require_finite
 from ..geometry.metric import Geometry
-from ..linalg.matrices import epsilon, in_double, sym
+from ..linalg.matrices import add_identity_, epsilon, frobenius, in_double, largest, sym
 from ..linalg.polar import polar
 from .closed_forms import ClosedForm
 from .function import SmoothMap, Tensors, broadcast_batch
@@ -87,14 +87,17 @@ class MappedFrame(SmoothMap):
 
     def value(self, *inputs: Tensor) -> Tensors:
         blocks = self._blocks(0, inputs, None)
-        # Where the image lacks rank, a block's completion may lean on the earlier blocks.
-        return polar(blocks) if len(self.geometry.blocks) > 1 else blocks.clone(), blocks
+        return polar(blocks) if self._leans(blocks) else blocks.clone(), blocks
+
+    def _leans(self, blocks: Tensor) -> bool:
+        """Where the image lacks rank, a block's completion may lean on the earlier blocks."""
+        if len(self.geometry.blocks) < 2:
+            return False
+        return largest(frobenius(add_identity_(blocks.mH @ blocks, -1.0))) > 20 * epsilon(blocks)
 
     def local_model(self, order: int, inputs: Tensors, outputs: Tensors) -> Tensors:
         blocks = self._blocks(order, inputs, outputs[1])
-        return (
-            polar_model(blocks, outputs[0], order) if len(self.geometry.blocks) > 1 else blocks,
-        )
+        return (polar_model(blocks, outputs[0], order) if self._leans(outputs[1]) else blocks,)
 
 
 @portable

@@ -62,9 +62,9 @@ class SmoothMap(abc.ABC):
 
     def evaluate(self, inputs: Sequence[Tensor]) -> Tensors:
         """`value`, whatever modes the caller is in."""
-        with without_autocast(inputs[0].device), full_precision:
-            first, *rest = self.value(*(x.detach() for x in inputs))
-            return first.contiguous(), *rest
+        with without_autocast(inputs[0]), full_precision:
+            constants = [x.detach() if x.requires_grad or _has_duals() else x for x in inputs]
+            return tuple([y.contiguous() for y in self.value(*constants)])
 
     def gradients(
         self,
@@ -222,6 +222,10 @@ def _saved(ctx: Any) -> tuple[Tensors, Tensors]:
     return saved[: ctx.input_count], tuple(x.detach() for x in saved[ctx.input_count :])
 
 
+def _has_duals() -> bool:
+    return forward_ad._current_level >= 0
+
+
 def _is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active()
 
@@ -238,10 +242,7 @@ def _apply(smooth: SmoothMap, inputs: Tensors) -> Tensors:
     tracked = (
         _is_transformed()
         or (torch.is_grad_enabled() and any(x.requires_grad for x in inputs))
-        or (
-            forward_ad._current_level >= 0
-            and any(forward_ad.unpack_dual(x).tangent is not None for x in inputs)
-        )
+        or (_has_duals() and any(forward_ad.unpack_dual(x).tangent is not None for x in inputs))
     )
     return SmoothFunction.apply(smooth, *inputs) if tracked else _evaluate(smooth, inputs)
 

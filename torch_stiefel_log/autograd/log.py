@@ -48,12 +48,14 @@ class Log(SmoothMap):
     def value(self, *inputs: Tensor) -> Tensors:
         geometry, settings, pairs = self.geometry, self.settings, Pairs(inputs[0], inputs[1])
         logs = solve_logs(geometry, settings, pairs)
+        if self.reports and pairs.all_arrived:
+            return pairs.tangent(logs), pairs.like.new_ones(pairs.batch, dtype=torch.bool)
         converged = logs.residual <= settings.tolerance(pairs.like)
         fields = [converged]
         if not self.reports:
             proven = proven_shortest(geometry, settings, pairs, logs)
             fields += logs.residual, logs.iterations, logs.solver, proven
-        elif not converged.all():
+        else:
             report(
                 "log", pairs.shaped(~converged), pairs.shaped(logs.residual), settings.on_failure
             )

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..geometry.coefficients import to_tangent
-from ..geometry.frames import name_items, nearest_frame, require_same_component
+from ..geometry.frames import nearest_frame
 from ..geometry.metric import Geometry
 from ..geometry.reduced import split
 from ..linalg.batches import cross_gram, flat_batch
@@ -17,15 +17,16 @@ from ..solvers.derivatives.hessian import InverseHessian
 from ..solvers.failure import report
 from ..solvers.mean.ranks import Ranks
 from ..solvers.mean.rounds import solve_means
-from ..solvers.mean.sets import Sets, first_selector, weighted_sum, worst_member
+from ..solvers.mean.sets import Sets, weighted_sum, worst_member
 from ..solvers.options import Settings
 from .closed_forms import gradient_frame, raw_gradient
 from .factors import align
 from .function import SmoothMap, Tensors
-from .implicit import apply_linear, correction
+from .implicit import correction
 from .log import log_model, report_derivative
 from .modes import recording
 from .operator import portable
+from .sets import arrange, checked_sets
 
 
 @portable
@@ -56,45 +57,15 @@ class Mean(SmoothMap):
             converged,
         )
 
-    def _sets(self, points: Tensor, weights: Tensor, mask: Tensor) -> tuple[Sets, torch.Size]:
-        """Flat sets with unit total weight, differentiably, and the shape they came from."""
-        ranks = self.ranks
-        points = points.expand(*weights.shape, -1, -1).movedim(self.dim - 2, -3)
-        batch = points.shape[:-3]
-        points = points.reshape(batch.numel(), *points.shape[-3:])
-        weights, mask = (z.movedim(self.dim, -1).reshape(points.shape[:2]) for z in (weights, mask))
-        # The mean ignores the weights' scale, so these divisors need no gradient.
-        peak = worst_member(weights.detach(), ranks)
-        if not peak.all():
-            raise ValueError(
-                f"{name_items('set', (peak == 0).reshape(batch))}: no member counts, since the "
-                "set is empty or fully masked, or its weights are all zero. Give it a member "
-                "of positive weight."
-            )
-        weights = weights / peak.unsqueeze(1)
-        weights = weights / ranks.sum(weights.detach().sum(1, keepdim=True))
-        anchor = weighted_sum(first_selector(weights > 0, ranks), points)
-        if ranks.group is not None:
-            anchor = apply_linear(lambda local, _: ranks.sum(local), anchor)
-        if not mask.all():
-            points = torch.where(mask[..., None, None], points, anchor.detach().unsqueeze(1))
-        return Sets(points, weights, anchor, ranks), batch
+    def _sets(self, *inputs: Tensor) -> tuple[Sets, torch.Size]:
+        return arrange(*inputs, dim=self.dim, ranks=self.ranks)
 
     def value(self, *inputs: Tensor) -> Tensors:
-        points, weights, mask = inputs
         geometry = self.geometry
-        with self.ranks.failing_together(points.device):
-            points = nearest_frame(points, "points")
-            _require_usable(weights)
-        sets, batch = self._sets(points, weights, mask)
-        if geometry.has_two_components(points):
-            with self.ranks.failing_together(points.device):
-                overlap = sets.anchor.mT.unsqueeze(1) @ sets.points
-                require_same_component(overlap.reshape(batch + overlap.shape[1:]), "member")
-
+        sets, batch = checked_sets(geometry, *inputs, dim=self.dim, ranks=self.ranks)
         means = solve_means(geometry, self.settings, sets)
         residual = means.residual.reshape(batch)
-        converged = residual <= self.settings.tolerance(points)
+        converged = residual <= self.settings.tolerance(residual)
         report("mean", ~converged, residual, self.settings.on_failure)
         mean, coefficients = means.mean, means.coefficients
         if geometry.blocks:
@@ -190,12 +161,3 @@ class Mean(SmoothMap):
         if self.geometry.blocks:
             mean = align(self.geometry, mean, sets.anchor, order)
         return (mean.reshape(outputs[0].shape),)
-
-
-def _require_usable(weights: Tensor) -> None:
-    for broken, cause in ((~weights.isfinite(), "NaN or inf"), (weights < 0, "negative")):
-        if broken.any():
-            raise ValueError(
-                f"{name_items('weights', broken)}: {cause}. Weights must be finite and at least "
-                "zero; a softmax makes learned ones so."
-            )

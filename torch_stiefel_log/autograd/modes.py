@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_NOTHING = contextlib.nullcontext()
 
 
 def opaque(function: Function) -> Function:
@@ -15,15 +16,14 @@ def opaque(function: Function) -> Function:
     return cast(Function, torch.compiler.disable(function))
 
 
-def autocast_is_on(device: torch.device) -> bool:
-    kind = device.type
-    return torch.amp.autocast_mode.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+def autocast_is_on(like: Tensor) -> bool:
+    kind = "cpu" if like.is_cpu else like.device.type
+    is_available = kind == "cpu" or torch.amp.autocast_mode.is_autocast_available(kind)
+    return is_available and torch.is_autocast_enabled(kind)
 
 
-def without_autocast(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    if autocast_is_on(device):
-        return torch.autocast(device.type, enabled=False)
-    return contextlib.nullcontext()
+def without_autocast(like: Tensor) -> contextlib.AbstractContextManager[Any]:
+    return torch.autocast(like.device.type, enabled=False) if autocast_is_on(like) else _NOTHING
 
 
 @contextlib.contextmanager

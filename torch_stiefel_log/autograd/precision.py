@@ -13,7 +13,7 @@ _SWITCHES: list[Any] = [
     for backend in (torch.backends.cuda, torch.backends.mkldnn)
     if hasattr(torch.backends, "fp32_precision")
 ]
-_FULL = ("ieee", "none")
+_FULL = {"ieee", "none"}
 
 
 def _global_setting() -> str:
@@ -28,7 +28,7 @@ def _global_setting() -> str:
 def _raise_precision() -> Callable[[], None] | None:
     """Returns what undoes the change, if there was any to make."""
     saved = [switch.fp32_precision for switch in _SWITCHES]
-    if saved and all(value in _FULL for value in saved):
+    if saved and _FULL.issuperset(saved):
         return None
     setting = _global_setting()
     if not saved and setting == "highest":

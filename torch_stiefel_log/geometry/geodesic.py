@@ -36,6 +36,20 @@ def exp(geometry: Geometry, x: Tensor, u: Tensor, order: int = 0) -> Tensor:
     return add_broadcast_product_(u @ bottom, x, root @ (top + correction @ bottom))
 
 
+def flow(
+    geometry: Geometry, x: Tensor, u: Tensor, t: Tensor, order: int = 0
+) -> tuple[Tensor, Tensor]:
+    """The point y at the times t, and its velocity: the geodesic's rotation of y, plus y B."""
+    require_finite(t, "t")
+    require_finite(u, "u")
+    x = nearest_frame(x, "x", order)
+    y, along = exp(geometry, x, t * u, order), x.mH @ u
+    a, overlap = geometry.horizontal(along), x.mH @ y
+    on_x = (2 * geometry.alpha * a - along + along.mH) @ overlap - u.mH @ y
+    velocity = add_broadcast_product_(u @ overlap, x, on_x)
+    return y, velocity + y @ (geometry.twist * a) if geometry.twist else velocity
+
+
 def _coefficients(geometry: Geometry, a: Tensor, normal_speed: Tensor) -> tuple[Tensor, Tensor]:
     """Exp = x top + u bottom, for [top; bottom] = exp([[-B, -B A - H], [1, A]]) [exp(B); 0]."""
     p, b = a.shape[-1], geometry.twist * a

@@ -1,6 +1,5 @@
 """Anderson acceleration of many fixed-point iterations at once."""
 
-
 import torch
 from torch import Tensor
 

@@ -6,7 +6,7 @@ from geoopt.manifolds.base import ScalingInfo
 from torch import Tensor
 
 from ..arguments import require_choice, require_positive
-from ..autograd.closed_forms import Follow, Inner, LowerBound, Nearest, Project
+from ..autograd.closed_forms import Flow, Follow, Inner, LowerBound, Project
 from ..autograd.distance import SquaredDistance
 from ..autograd.factors import Polar
 from ..autograd.log import Log
@@ -20,7 +20,15 @@ from ..solvers.options import (
     SolverName,
     SolverOptions,
 )
-from .inputs import broadcasts, prepare, real_dtype, scalars_like, shape_problem, working_dtype
+from .inputs import (
+    prepare,
+    prepare_times,
+    require_points,
+    same_rank,
+    scalars_like,
+    shape_problem,
+    working_dtype,
+)
 from .result import LogResult
 
 Verdict = tuple[bool, str | None]
@@ -47,6 +55,8 @@ class FrameManifold(geoopt.Manifold):
 
     __scaling__ = geoopt.Manifold.__scaling__.copy()
     __scaling__["parallel_transport"] = ScalingInfo(u=-1)
+    __scaling__["geodesic_flow"] = ScalingInfo(0, 1, u=-1)
+    __scaling__["dist_lower_bound"] = ScalingInfo(1)
     __scaling__["solve_log"] = ScalingInfo.NotCompatible
 
     def __init__(
@@ -142,17 +152,18 @@ class FrameManifold(geoopt.Manifold):
         or is such a shape followed by `(1, 1)`, as geoopt writes it.
         """
         (x, y), dtype = prepare(self.blocks, x=x, y=y)
-        if torch.as_tensor(t).is_complex():
-            raise TypeError("t must be real.")
-        times = torch.as_tensor(t, dtype=real_dtype(x.dtype), device=x.device)
-        if times.shape[-2:] != (1, 1):
-            times = times[..., None, None]
-        if not broadcasts(times.shape, x.shape, y.shape):
-            raise ValueError(
-                f"t of shape {tuple(times.shape[:-2])} does not broadcast with the leading "
-                f"dimensions of x {tuple(x.shape)} and y {tuple(y.shape)}."
-            )
-        return self.expmap(x, times * self.logmap(x, y)).to(dtype)
+        return self.expmap(x, prepare_times(t, x=x, y=y) * self.logmap(x, y)).to(dtype)
+
+    def geodesic_flow(self, t: float | Tensor, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The point `expmap(x, t * u)` and its derivative in t, each `(..., n, p)`.
+
+        t is as in `geodesic`. With `u = logmap(x, y)` these are the input and the regression
+        target of flow matching. Raises as `expmap` does.
+        """
+        (x, u), dtype = prepare(self.blocks, x=x, u=u)
+        tensors = same_rank([x, u, prepare_times(t, x=x, u=u)])
+        point, velocity = Flow(self._geometry(x), self._settings())(*tensors)
+        return point.to(dtype), velocity.to(dtype)
 
     def parallel_transport(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
         """v carried along t -> `expmap(x, t u)` to t = 1 by the Levi-Civita connection.
@@ -182,7 +193,7 @@ class FrameManifold(geoopt.Manifold):
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """`proju(y, v)`: the cheap transport for optimisers. See `parallel_transport`."""
         (start, _, _), _ = prepare(self.blocks, x=x, y=y, v=v)
-        Nearest(("x",))(start.detach())  # only for its checks
+        require_points(start.detach(), "x")  # only for its checks
         return self._project(0, y=y, v=v)
 
     def expmap_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
@@ -274,7 +285,7 @@ class FrameManifold(geoopt.Manifold):
     ) -> Verdict:
         if x.is_meta:
             return True, None
-        with without_autocast(x.device), full_precision:
+        with without_autocast(x), full_precision:
             gram = x.mH @ x
         ok = torch.allclose(gram, identity(gram), atol=atol, rtol=rtol)
         return ok, None if ok else f"x^H x is not the identity with atol={atol}, rtol={rtol}"
@@ -282,6 +293,6 @@ class FrameManifold(geoopt.Manifold):
     def _check_vector_on_tangent(
         self, x: Tensor, u: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
     ) -> Verdict:
-        with without_autocast(x.device), full_precision:
+        with without_autocast(x), full_precision:
             ok = torch.allclose(self._geometry(x).project(x, u), u, atol=atol, rtol=rtol)
         return ok, None if ok else f"u differs from proju(x, u) with atol={atol}, rtol={rtol}"

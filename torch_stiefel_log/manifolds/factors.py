@@ -19,7 +19,7 @@ def leading_frame(features: Tensor, p: int) -> Tensor:
             f"not {tuple(features.shape)}."
         )
     frame = LeadingVectors(p)(features.to(working))[0]
-    return frame if autocast_is_on(features.device) else frame.to(features.dtype)
+    return frame if autocast_is_on(features) else frame.to(features.dtype)
 
 
 def map_frame(manifold: geoopt.Manifold, matrix: Tensor, x: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ import itertools
 import torch
 from torch import Tensor
 
+from ..autograd.closed_forms import Nearest
 from ..autograd.modes import autocast_is_on
 
 _WORKING_DTYPES = {
@@ -52,8 +53,14 @@ def prepare(blocks: tuple[int, ...] | None, **named: Tensor) -> tuple[list[Tenso
     """
     first_name, first = next(iter(named.items()))
     working = working_dtype(first, first_name)
-    autocast = autocast_is_on(first.device)
+    autocast = autocast_is_on(first)
+    # Comparing symbolic sizes would tie a compiled graph to their being equal, or not.
+    alike, layout = not torch.compiler.is_compiling(), (first.dtype, first.device, first.shape)
     for name, x in named.items():
+        if x is not first:
+            alike = alike and isinstance(x, Tensor) and (x.dtype, x.device, x.shape) == layout
+            if alike:
+                continue
         if working_dtype(x, name) != working or (x.dtype != first.dtype and not autocast):
             raise TypeError(
                 f"{first_name} has dtype {first.dtype} and {name} has {x.dtype}; "
@@ -66,14 +73,39 @@ def prepare(blocks: tuple[int, ...] | None, **named: Tensor) -> tuple[list[Tenso
         if problem := shape_problem(x.shape, name, blocks):
             raise ValueError(problem)
     tensors = list(named.values())
-    # Comparing symbolic sizes would tie a compiled graph to their being equal, or not.
-    if torch.compiler.is_compiling() or any(x.shape != first.shape for x in tensors):
+    if not alike:
         _require_broadcastable(named)
-        rank = max([x.ndim for x in tensors])
-        tensors = [x[(None,) * (rank - x.ndim)] for x in tensors]
+        tensors = same_rank(tensors)
     return [
         x if x.dtype == working else x.to(working) for x in tensors
     ], working if autocast else first.dtype
+
+
+def require_points(x: Tensor, name: str) -> Tensor:
+    """The nearest frames to a prepared tensor. An error calls it by this name."""
+    return Nearest((name,))(x)[0]
+
+
+def same_rank(tensors: list[Tensor]) -> list[Tensor]:
+    rank = max([x.ndim for x in tensors])
+    return [x if x.ndim == rank else x[(None,) * (rank - x.ndim)] for x in tensors]
+
+
+def prepare_times(t: float | Tensor, **named: Tensor) -> Tensor:
+    """t as real `(..., 1, 1)` matrices that broadcast with the prepared tensors."""
+    first = next(iter(named.values()))
+    if torch.as_tensor(t).is_complex():
+        raise TypeError("t must be real.")
+    times = torch.as_tensor(t, dtype=real_dtype(first.dtype), device=first.device)
+    if times.shape[-2:] != (1, 1):
+        times = times[..., None, None]
+    if not broadcasts(times.shape, *(x.shape for x in named.values())):
+        listed = " and ".join(f"{name} {tuple(x.shape)}" for name, x in named.items())
+        raise ValueError(
+            f"t of shape {tuple(times.shape[:-2])} does not broadcast with the leading "
+            f"dimensions of {listed}."
+        )
+    return times
 
 
 def _require_broadcastable(named: dict[str, Tensor]) -> None:

@@ -3,9 +3,11 @@
 from .charts import Exp, Log, PrototypeDistance
 from .convolution import FrechetConv1d, FrechetConv2d
 from .frames import FrameMap, LeadingFrame
+from .normalisation import BatchNorm
 from .pooling import FrechetMeanPool
 
 __all__ = [
+    "BatchNorm",
     "Exp",
     "FrameMap",
     "FrechetConv1d",

@@ -39,6 +39,7 @@ class ConvergenceWarning(_Failure, RuntimeWarning):
 _REMEDIES = {
     "log": "Raise max_iterations, restarts or tolerance in SolverOptions, or use float64.",
     "mean": "Raise max_mean_iterations or tolerance in SolverOptions, or use float64.",
+    "k-means": "Its residual is the number of labels that changed last. Raise max_mean_iterations.",
     "derivative": (
         "The points are conjugate or nearly so, or the mean is not isolated, and the derivative "
         "is unbounded there. Perturb the points, or use dist2, whose gradient needs no solve."

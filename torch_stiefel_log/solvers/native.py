@@ -114,6 +114,16 @@ def follow(geometry: Geometry, settings: Settings, *tensors: Tensor) -> Tensor |
     return arrays and _tensors(arrays, tensors[0])[0]  # type: ignore[return-value]
 
 
+def flow(
+    geometry: Geometry, settings: Settings, x: Tensor, u: Tensor, t: Tensor
+) -> list[Tensor] | None:
+    """The point and the velocity at the times t, `(..., 1, 1)`."""
+    if not _takes(settings, (x, u), _LARGEST_EXPONENTIAL):
+        return None
+    arrays = _run("flow", geometry, settings, (x, u, t.to(x.dtype)))
+    return arrays and _tensors(arrays, x)
+
+
 def logs(
     geometry: Geometry, settings: Settings, x: Tensor, y: Tensor, wants_tangents: bool
 ) -> tuple[list[Tensor], Tensor, Tensor, bool] | None:
@@ -125,9 +135,10 @@ def logs(
     fields, counts, coefficients, overlap, tangent = arrays
     if x.shape[-2] == x.shape[-1]:
         fields[0] *= geometry.simplified(*x.shape[-2:])[1]
-    worst = fields[1, 0] if fields.size == 2 else fields[1].max(initial=0)
-    arrays = [coefficients, *_reals(fields, x), *counts, overlap, tangent]
+    fields = _reals(fields, x)
+    arrays = [coefficients, fields[0], fields[1], counts[0], counts[1], overlap, tangent]
     *record, overlaps, tangents = _tensors(arrays, x)
+    worst = fields.item(1) if fields.size == 2 else fields[1].max(initial=0)
     return record, overlaps, tangents, worst <= settings.solver_tolerance(x)
 
 

@@ -1,10 +1,12 @@
 """The Frechet mean, by monotone L-BFGS descent with warm-started logs."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...geometry.frames import nearest_frame
 from ...geometry.geodesic import exp
 from ...geometry.metric import Geometry
 from ...geometry.reduced import split
@@ -123,6 +125,7 @@ def _sum_of_logs(logs: Tensor, pairs: Pairs, wide: Tensor, sets: Sets) -> tuple[
 
 
 def descend_in_torch(geometry: Geometry, settings: Settings, sets: Sets, start: Tensor) -> Means:
+    sets = replace(sets, points=nearest_frame(sets.points, "points"))
     cost, rows = _Cost(geometry, settings, sets), torch.arange(len(start), device=start.device)
     end = descend(cost, cost.evaluate(start, rows), rows, settings.options.max_mean_iterations)
     residual = torch.maximum(end.slope, end.log_residual)

@@ -35,7 +35,7 @@ def first_selector(eligible: Tensor, ranks: Ranks) -> Tensor:
 
 @dataclass(frozen=True)
 class Sets:
-    points: Tensor  # (sets, N, n, p), orthonormal
+    points: Tensor  # (sets, N, n, p), orthonormal to some tens of roundings
     weights: Tensor  # (sets, N), summing to one over all ranks
     anchor: Tensor  # (sets, n, p)
     ranks: Ranks

@@ -16,16 +16,16 @@ from .sets import Sets, first_selector, side_by_side, weighted_sum, worst_member
 _SWEEPS = 4
 # Descent ends at a saddle only from a symmetric start, which a step of this length spoils.
 _NUDGE = 0.03
-# Sets that spread less, in mean squared chord, have no saddle near their chordal mean.
-_TIGHT = 0.5
+# The cost is convex while every member is within this squared chord, or squared sine.
+_TIGHT = 0.85
 
 
 def nudge(mean: Tensor) -> Tensor:
     return shorten(fixed_noise(mean.shape[1:], mean, seed=1), _NUDGE)
 
 
-def first_mean(geometry: Geometry, settings: Settings, sets: Sets) -> Tensor:
-    """The chordal mean, nudged if the set is spread; for two members, a point of their geodesic."""
+def nudged_chordal_mean(geometry: Geometry, sets: Sets) -> Tensor:
+    """`rough_chordal_mean`, nudged if the set is spread."""
     mean, points, weights, ranks = (
         rough_chordal_mean(geometry, sets),
         sets.points,
@@ -37,16 +37,22 @@ def first_mean(geometry: Geometry, settings: Settings, sets: Sets) -> Tensor:
         chords = p - dot(overlap, geometry.diagonal_blocks(overlap))
     else:
         chords = 2 * (p - overlap.diagonal(dim1=2, dim2=3).real.sum(2))
-    spread = ranks.sum((weights * chords).sum(1)) > _TIGHT
+    spread = worst_member(chords * (weights > 0), ranks) > _TIGHT
+    if not spread.any():
+        return mean
     # Rows that are zero in every member are padding, and stay zero.
     used = ranks.sum(weighted_sum(weights, points.abs())).sum(2, keepdim=True) > 0
     step = geometry.project(mean, nudge(mean) * (used & spread.view(-1, 1, 1)))
-    mean = cholesky_orthonormalise(mean + step)
+    return cholesky_orthonormalise(mean + step)
 
-    rows = rows_where(ranks.sum((weights > 0).sum(1)) == 2)
+
+def first_mean(geometry: Geometry, settings: Settings, sets: Sets) -> Tensor:
+    """Near the chordal mean; for two members, on their shortest geodesic."""
+    mean, ranks = nudged_chordal_mean(geometry, sets), sets.ranks
+    rows = rows_where(ranks.sum((sets.weights > 0).sum(1)) == 2)
     if len(rows):
         sets = sets.take(rows)
-        pairs = Pairs(sets.anchor.unsqueeze(1), sets.points, are_frames=True)
+        pairs = Pairs(sets.anchor.unsqueeze(1), sets.points)
         with ranks.failing_together(mean.device):
             logs = pairs.tangent(solve_logs(geometry, settings, pairs))
         mean[rows] = exp(geometry, sets.anchor, ranks.sum(weighted_sum(sets.weights, logs)))

@@ -1,0 +1,1 @@
+"""Curves and statistics, as short programs on the manifolds."""

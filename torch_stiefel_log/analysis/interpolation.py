@@ -1,0 +1,194 @@
+"""Curves through given points.
+
+Each piece lies in the chart at the middle of its own geodesic. A chart has to hold only its two
+neighbours, so no cut locus can break the curve, however far it winds.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import geoopt
+import torch
+from torch import Tensor
+
+from ..arguments import require_choice
+from ..manifolds.base import FrameManifold
+from ..manifolds.inputs import prepare, real_dtype, require_points
+from ..manifolds.mean import unscaled
+from ..manifolds.transport import at_frame, transport_to
+
+Method = Literal["geodesic", "spline", "hermite"]
+# How far a time may lie outside, as a share of the span, and still count as rounded.
+_ROUNDING = 1e-6
+
+
+@dataclass(frozen=True)
+class Curve:
+    """On piece i, at the share s of its time: Exp(bases[i], sum_k terms[k][i] s^k)."""
+
+    manifold: FrameManifold
+    times: Tensor
+    bases: Tensor
+    terms: tuple[Tensor, ...]
+    dtype: torch.dtype
+
+    def __call__(self, t: float | Sequence[float] | Tensor) -> Tensor:
+        """The points at the times t, `(*t.shape, ..., n, p)`.
+
+        Raises `ValueError` for a time outside the first and the last: there is no extrapolation.
+        """
+        t, (first, last) = _as_times(t, "t", self.times), self.times.detach()[[0, -1]].tolist()
+        slack = _ROUNDING * (last - first) + torch.finfo(torch.float32).eps * min(
+            max(-first, last), 1e3 * (last - first)
+        )
+        if not ((t >= first - slack) & (t <= last + slack)).all():
+            raise ValueError(
+                f"t must lie within the times, {first:g} to {last:g}, and not be NaN. "
+                "Clamp it, or add a point."
+            )
+        piece = torch.bucketize(t.detach().contiguous(), self.times.detach()[1:-1], right=True)
+        share = (t - self.times[piece]) / self.times.diff()[piece]
+        share = share.reshape(t.shape + (1,) * (self.bases.ndim - 1)).to(
+            real_dtype(self.bases.dtype)
+        )
+        tangent = self.terms[-1][piece]
+        for term in self.terms[-2::-1]:
+            tangent = tangent * share + term[piece]
+        return self.manifold.expmap(self.bases[piece], tangent).to(self.dtype)
+
+
+def interpolate(
+    manifold: geoopt.Manifold,
+    times: Sequence[float] | Tensor,
+    points: Tensor,
+    velocities: Tensor | None = None,
+    method: Method | None = None,
+) -> Curve:
+    """A curve through `points` at `times`, differentiable in all three tensors and in its time.
+
+    Neighbours are joined around their shortest geodesic, so sample more finely than the cut
+    locus. A flag's curve is continuous as a flag; its frame may turn at a point.
+
+    Parameters
+    ----------
+    manifold : Stiefel, Flag or Grassmann
+    times : Tensor or sequence
+        `(N,)`, strictly increasing, with N >= 2.
+    points, velocities : Tensor
+        `(N, ..., n, p)`. A velocity counts as its tangent part at the frame that is given.
+    method : {"geodesic", "spline", "hermite"}, optional
+        By default "hermite" with velocities, else "spline". For a spacing h, the error of
+        "geodesic" is O(h^2) and that of the cubics O(h^4). "spline" is the Hermite curve whose
+        velocities solve the not-a-knot equations under parallel transport.
+
+    Returns
+    -------
+    callable
+        Times `(T,)` to points `(T, ..., n, p)`. It raises `ValueError` outside `times`.
+
+    Raises
+    ------
+    ValueError, TypeError
+        For bad times or points, or velocities that the method lacks or would ignore.
+    ConvergenceError
+        As `logmap` does.
+    """
+    manifold = unscaled(manifold)
+    method = method or ("spline" if velocities is None else "hermite")
+    require_choice("method", method, Method)
+    if (method == "hermite") != (velocities is not None):
+        raise ValueError('Give velocities with method="hermite", and with no other method.')
+    named = {"points": points} | ({} if velocities is None else {"velocities": velocities})
+    (working, *slopes), dtype = prepare(manifold.blocks, **named)
+    if (
+        points.ndim < 3
+        or len(points) < 2
+        or (velocities is not None and velocities.shape != points.shape)
+    ):
+        raise ValueError(
+            "points, and any velocities, must have one shape (N, ..., n, p) with N >= 2, "
+            f"not {' and '.join(str(tuple(x.shape)) for x in named.values())}."
+        )
+    points = require_points(working, "points")
+    times = _checked_times(times, points)
+    steps = times.diff().to(real_dtype(points.dtype)).reshape(-1, *[1] * (points.ndim - 1))
+
+    logs = manifold.logmap(points[:-1], points[1:])
+    if method == "geodesic":
+        return Curve(manifold, times, points[:-1], (torch.zeros_like(logs), logs), dtype)
+    slope = (
+        manifold.proju(points, slopes[0])
+        if slopes
+        else _spline_velocities(manifold, points, logs, steps)
+    )
+    middles = manifold.expmap(points[:-1], logs / 2)
+    (start, leaving, *_), (end, arriving, *_) = (
+        torch.func.jvp(
+            lambda z: manifold.logmap(middles, z), (points[side].clone(),), (slope[side] * steps,)
+        )
+        for side in (slice(-1), slice(1, None))
+    )
+    bend = leaving + arriving - 2 * (end - start)
+    return Curve(
+        manifold, times, middles, (start, leaving, end - start - leaving - bend, bend), dtype
+    )
+
+
+def _as_times(values: object, name: str, like: Tensor) -> Tensor:
+    if torch.as_tensor(values).is_complex():
+        raise TypeError(f"{name} must be real.")
+    return torch.as_tensor(values, dtype=like.dtype, device=like.device)
+
+
+def _checked_times(times: object, points: Tensor) -> Tensor:
+    """In double precision where the device has it, so that late times keep their spacing."""
+    try:
+        checked = _as_times(times, "times", points.new_empty(0, dtype=torch.float64))
+    except TypeError:
+        checked = _as_times(times, "times", points.real)
+    if checked.shape != points.shape[:1]:
+        raise ValueError(
+            f"times must have shape ({len(points)},), like the points, not {tuple(checked.shape)}."
+        )
+    if not (checked.isfinite().all() and (checked.diff() > 0).all()):
+        raise ValueError("times must be finite and strictly increasing. Sort the points by time.")
+    return checked
+
+
+def _spline_velocities(manifold: FrameManifold, points: Tensor, logs: Tensor, h: Tensor) -> Tensor:
+    """Eliminates down the tridiagonal system and substitutes back, carrying vectors along."""
+    ends, arrivals = manifold.geodesic_flow(1.0, points[:-1], logs)
+    arrivals = at_frame(arrivals, ends, points[1:])
+    after, before, last = logs / h, arrivals / h, len(logs)
+    if last == 1:
+        return torch.cat([after, before])
+
+    def forwards(i: int, v: Tensor) -> Tensor:
+        return transport_to(manifold, points[i], logs[i], v, points[i + 1])
+
+    def backwards(i: int, v: Tensor) -> Tensor:
+        return transport_to(manifold, points[i + 1], -arrivals[i], v, points[i])
+
+    def end_row(near: Tensor, far: Tensor, own: Tensor, other: Tensor) -> tuple[Tensor, ...]:
+        """The factors of the end's velocity and of its neighbour's, and the right-hand side."""
+        if last == 2:  # three points give a parabola
+            return near, near, 2 * near * own
+        return far, near + far, ((3 * near + 2 * far) * far * own + near**2 * other) / (near + far)
+
+    inner = 3 * (h[1:] * before[:-1] + h[:-1] * after[1:])
+    pivot, upper, right = end_row(h[0], h[1], after[0], backwards(0, after[1]))
+    diagonal, lower, final = end_row(h[-1], h[-2], before[-1], forwards(last - 1, before[-2]))
+    rows = itertools.chain(
+        zip(h[1:], 2 * (h[:-1] + h[1:]), h[:-1], inner, strict=True),
+        [(lower, diagonal, 0 * lower, final)],
+    )
+    solved = [(upper / pivot, right / pivot)]
+    for i, (lower, diagonal, upper, right) in enumerate(rows):
+        pivot = diagonal - lower * solved[i][0]
+        solved.append((upper / pivot, (right - lower * forwards(i, solved[i][1])) / pivot))
+    velocities = [solved[-1][1]]
+    for i in reversed(range(last)):
+        velocities.append(solved[i][1] - solved[i][0] * backwards(i, velocities[-1]))
+    return torch.stack(velocities[::-1])

@@ -1,0 +1,15 @@
+"""One sample of points, as the statistics take it."""
+
+import torch
+from torch import Tensor
+
+from ..manifolds.base import FrameManifold
+from ..manifolds.inputs import prepare, require_points
+
+
+def checked_sample(manifold: FrameManifold, points: Tensor) -> tuple[Tensor, torch.dtype]:
+    """Exact, constant frames in their working precision, and the results' dtype."""
+    (working,), dtype = prepare(manifold.blocks, points=points)
+    if working.ndim != 3:
+        raise ValueError(f"points must have shape (N, n, p), not {tuple(working.shape)}.")
+    return require_points(working.detach(), "points"), dtype

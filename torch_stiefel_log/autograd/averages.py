@@ -1,0 +1,119 @@
+"""The chordal mean and the median, differentiated through the field that vanishes at them."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..geometry.frames import nearest_frame
+from ..geometry.metric import Geometry
+from ..linalg.gmres import gmres
+from ..solvers.failure import report
+from ..solvers.mean.averages import chordal_pull, coincidence, solve_chordal_means, solve_medians
+from ..solvers.mean.ranks import Ranks
+from ..solvers.mean.sets import Sets, weighted_sum
+from ..solvers.options import Settings
+from .factors import align
+from .function import SmoothMap, Tensors
+from .implicit import correction
+from .log import Log, report_derivative
+from .sets import arrange, checked_sets
+
+_MAX_KRYLOV_SIZE = 200
+
+
+@dataclass(frozen=True)
+class _Average(SmoothMap):
+    """(points, weights, mask) -> the average, then converged. The inputs are those of `Mean`."""
+
+    geometry: Geometry
+    settings: Settings
+    dim: int
+
+    @property
+    def is_portable(self) -> bool:
+        return False
+
+    @abc.abstractmethod
+    def solve(self, sets: Sets) -> tuple[Tensor, Tensor]:
+        """The averages and their residuals."""
+
+    @abc.abstractmethod
+    def descent(self, average: Tensor, sets: Sets) -> Tensor:
+        """Minus the cost's Euclidean gradient along the manifold, times any positive constant."""
+
+    def value(self, *inputs: Tensor) -> Tensors:
+        sets, batch = checked_sets(self.geometry, *inputs, dim=self.dim, ranks=Ranks())
+        average, residual = self.solve(sets)
+        converged = residual.reshape(batch) <= self.settings.tolerance(average)
+        report("mean", ~converged, residual.reshape(batch), self.settings.on_failure)
+        if self.geometry.blocks:
+            average = align(self.geometry, average, sets.anchor, 0)
+        return average.reshape(batch + average.shape[1:]), converged
+
+    def local_model(self, order: int, inputs: Tensors, outputs: Tensors) -> Tensors:
+        points = nearest_frame(inputs[0], "points", order)
+        sets = arrange(points, *inputs[1:], dim=self.dim, ranks=Ranks())[0]
+        average = outputs[0].reshape(sets.anchor.shape)
+        inverse = self._inverse_hessian(average, sets, outputs[1])
+        for _ in range(order):
+            step = correction(inverse, self.descent(average, sets))
+            average = nearest_frame(average + step, "average", order)
+        if self.geometry.blocks:
+            average = align(self.geometry, average, sets.anchor, order)
+        return (average.reshape(outputs[0].shape),)
+
+    def _inverse_hessian(
+        self, average: Tensor, sets: Sets, converged: Tensor
+    ) -> Callable[[Tensor, bool], Tensor]:
+        constants = Sets(
+            sets.points.detach(), sets.weights.detach(), sets.anchor.detach(), sets.ranks
+        )
+        moving, project = average.detach().requires_grad_(), self.geometry.project
+        descent = self.descent(moving, constants)
+
+        def hessian(v: Tensor, _: float) -> tuple[Tensor, list[Tensor]]:
+            tangent = project(average, v)
+            (product,) = torch.autograd.grad(descent, moving, -tangent, retain_graph=True)
+            return project(average, product) + (v - tangent), [tangent]
+
+        def inverse(b: Tensor, adjoint: bool) -> Tensor:
+            """It is its own adjoint."""
+            goal, zero = self.settings.derivative_goal(b), torch.zeros_like(b)
+            (solution,), residual = gmres(
+                hessian, project(average, b), [zero], goal, _MAX_KRYLOV_SIZE
+            )
+            report_derivative(self.settings, residual, converged)
+            return solution.masked_fill(
+                (residual > self.settings.derivative_limit(b)).view(-1, 1, 1), 0
+            )
+
+        return inverse
+
+
+class ChordalMean(_Average):
+    def solve(self, sets: Sets) -> tuple[Tensor, Tensor]:
+        return solve_chordal_means(self.geometry, self.settings, sets)
+
+    def descent(self, average: Tensor, sets: Sets) -> Tensor:
+        return self.geometry.project(average, chordal_pull(self.geometry, average, sets))
+
+
+class Median(_Average):
+    def solve(self, sets: Sets) -> tuple[Tensor, Tensor]:
+        return solve_medians(self.geometry, self.settings, sets)
+
+    def descent(self, average: Tensor, sets: Sets) -> Tensor:
+        """A median that lies on members is, to every order, the mean of those alone."""
+        base = average.unsqueeze(1)
+        logs = Log(self.geometry, self.settings)(base, sets.points)[0]
+        lengths2 = self.geometry.inner(base, logs)
+        on = lengths2.detach() <= coincidence(logs, self.settings) ** 2
+        pulls = lengths2.masked_fill(on, 1).rsqrt() * ~on
+        pulls = sets.weights * torch.where(
+            (on & (sets.weights > 0)).any(1, keepdim=True), on, pulls
+        )
+        total = weighted_sum(pulls / pulls.detach().sum(1, keepdim=True), logs)
+        return self.geometry.project(average, total, power=1)

@@ -1,0 +1,17 @@
+"""Parallel transport to a given frame."""
+
+from torch import Tensor
+
+from ..autograd.closed_forms import Reframe
+from .base import FrameManifold
+from .inputs import same_rank
+
+
+def transport_to(manifold: FrameManifold, x: Tensor, u: Tensor, v: Tensor, y: Tensor) -> Tensor:
+    """v carried along u = Log_x(y), as a tangent at the frame y."""
+    return at_frame(manifold.parallel_transport(x, u, v), manifold.expmap(x, u), y)
+
+
+def at_frame(v: Tensor, end: Tensor, y: Tensor) -> Tensor:
+    """The tangent v at `end`, written at the frame y of the same point."""
+    return Reframe()(*same_rank([v, end, y]))[0]

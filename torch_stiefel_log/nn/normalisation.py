@@ -1,0 +1,102 @@
+"""Batch normalisation by the Frechet mean."""
+
+import geoopt
+import torch
+from torch import Tensor
+
+from ..arguments import require_positive
+from ..manifolds.factors import checked_parameter
+from ..manifolds.inputs import prepare
+from ..manifolds.mean import frechet_mean, unscaled
+from ..manifolds.transport import transport_to
+from .parameters import Device, FrameLayer
+
+
+class BatchNorm(FrameLayer):
+    """Points `(..., n, p)` to points around the learned `bias`, with a learned spread.
+
+    With the batch's Frechet mean m and mean squared distance v from it, x goes to
+    Exp_bias(exp(log_scale) P Log_m(x) / sqrt(v + eps)), where P is parallel transport from m to
+    `bias`. All leading dimensions are the batch. In `eval`, m and v are `running_mean` and
+    `running_var`: the first training batch sets them, and each later one moves them the share
+    `momentum` of the way to its own. `bias` starts uniformly random.
+
+    Raises `ValueError` for another n or p, or for training on fewer than two points, and
+    otherwise as `frechet_mean` and `logmap` do.
+    """
+
+    _learned = "bias"
+    bias: geoopt.ManifoldParameter
+    running_mean: Tensor
+    running_var: Tensor
+    num_batches_tracked: Tensor
+
+    def __init__(
+        self,
+        manifold: geoopt.Manifold,
+        n: int,
+        p: int,
+        *,
+        eps: float = 1e-5,
+        momentum: float = 0.1,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(manifold)
+        self.eps, self.momentum = (
+            require_positive("eps", eps),
+            require_positive("momentum", momentum),
+        )
+        if momentum > 1:
+            raise ValueError(f"momentum must be at most 1, not {momentum}.")
+        self._learn(device, dtype, n=n, p=p)
+        zero = self.bias.data.real.new_zeros(())
+        self.log_scale = torch.nn.Parameter(zero)
+        self.register_buffer("running_mean", self.bias.data.clone())
+        self.register_buffer("running_var", zero + 1)
+        self.register_buffer("num_batches_tracked", zero.long())
+
+    @torch.no_grad()
+    def reset_running_stats(self) -> None:
+        """Until the next training batch, `eval` then leaves a point's place alone."""
+        self.running_mean.copy_(self.bias)
+        self.running_var.fill_(1)
+        self.num_batches_tracked.zero_()
+
+    def reset_parameters(self) -> None:
+        """Draw `bias` again, and reset the scale and the running statistics."""
+        super().reset_parameters()
+        torch.nn.init.zeros_(self.log_scale)
+        self.reset_running_stats()
+
+    def forward(self, x: Tensor) -> Tensor:
+        manifold = unscaled(self.manifold)
+        (x, bias), dtype = prepare(manifold.blocks, x=x, bias=self._frames())
+        points, bias = x.reshape(-1, *x.shape[-2:]), bias.reshape(x.shape[-2:])
+        if self.training and points.shape[0] < 2:
+            raise ValueError(
+                f"Training needs at least two points, not x of shape {tuple(x.shape)}."
+            )
+        mean = frechet_mean(manifold, points) if self.training else self._running_mean(x)
+        logs = manifold.logmap(mean, points)
+        variance = manifold.inner(mean, logs).mean() if self.training else self.running_var.real
+        scaled = logs * (self.log_scale.real.exp() * (variance + self.eps).rsqrt())
+        moved = transport_to(manifold, mean, manifold.logmap(mean, bias), scaled, bias)
+        output = manifold.expmap(bias, moved).reshape(x.shape).to(dtype)
+        if self.training:
+            self._track(mean.detach(), variance.detach())
+        return output
+
+    def _running_mean(self, like: Tensor) -> Tensor:
+        return checked_parameter(self.running_mean, "BatchNorm.running_mean", True).to(like.dtype)
+
+    def _track(self, mean: Tensor, variance: Tensor) -> None:
+        is_first = self.num_batches_tracked == 0
+        old = torch.where(is_first, mean, self._running_mean(mean))
+        self.running_mean.copy_(unscaled(self.manifold).geodesic(self.momentum, old, mean))
+        old = torch.where(is_first, variance, self.running_var.real)
+        self.running_var.copy_(old + self.momentum * (variance - old))
+        self.num_batches_tracked.add_(1)
+
+    def extra_repr(self) -> str:
+        return "n={}, p={}, eps={}, momentum={}".format(*self.bias.shape, self.eps, self.momentum)
