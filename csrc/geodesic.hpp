@@ -6,6 +6,11 @@
 namespace core {
 
 constexpr double largest_angle = 30;
+constexpr auto reciprocals = [] {
+  std::array<double, 101> table{};
+  for (int k = 1; k <= 100; ++k) table[k] = 1.0 / k;
+  return table;
+}();
 
 // A (p + k) x p matrix: a frame, or a velocity [A; R]. Rows of `rest` past k are zero.
 template <class M>
@@ -101,10 +106,10 @@ class Rotation {
     scale(next, -t);
     M later = term;
     for (int k = 1; k < 100; ++k) {
-      const double step = t / k;
+      const double step = t * reciprocals[k];
       if (turns_) add_product(next, step, a_, term);
       use(k, next);
-      multiply<false>(later, false, -step * t / (k + 1), speed_, term);
+      multiply<false>(later, false, -step * t * reciprocals[k + 1], speed_, term);
       if (k % 2 == 0 &&
           dot(next, next) * square(angle) + dot(later, later) * (k * k) < square(accuracy * k / 2))
         return;
@@ -120,7 +125,7 @@ class Rotation {
       M integral = z.top;
       series(t / pieces, z.top, up_ * z.rest, accuracy, [&](int k, const M& term) {
         add(z.top, 1, term);
-        add(integral, 1.0 / (k + 1), term);
+        add(integral, reciprocals[k + 1], term);
       });
       add_product(z.rest, t / pieces, down_, integral);
     }

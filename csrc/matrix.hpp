@@ -129,8 +129,7 @@ double norm(const V& a) {
 }
 template <class V>
 V shorten(V step, double longest) {
-  const double length = norm(step);
-  if (length > longest) scale(step, longest / length);
+  if (dot(step, step) > square(longest)) scale(step, longest / norm(step));
   return step;
 }
 

@@ -169,6 +169,20 @@ Result flow(const Plan& plan, Index threads, const Arrays& inputs) {
   });
 }
 
+// (x, y) -> the tangents alone, if all of them arrive.
+Result tangents(const Plan& plan, Index threads, const Arrays& inputs) {
+  Call call(plan, threads, inputs);
+  const Batch xs = call.input(inputs[0]), ys = call.input(inputs.at(1)),
+              us = call.matrices(call.shape, call.n);
+  return call.run(Call::count(call.shape), [&](const auto& geometry, Index item) {
+    const auto x = load_frame(geometry, xs, item), y = load_frame(geometry, ys, item);
+    Pair pair(geometry, plan, x, y);
+    pair.solve();
+    if (!(pair.residual() <= plan.tolerance)) throw Declined();
+    us.store(item, pair.tangent());
+  });
+}
+
 // (x, y) -> squared length, and residual; iterations and solver; [A; C]; x^H y; and the tangent.
 Result logs(const Plan& plan, Index threads, const Arrays& inputs, bool wants_tangents) {
   Call call(plan, threads, inputs);
@@ -178,18 +192,16 @@ Result logs(const Plan& plan, Index threads, const Arrays& inputs, bool wants_ta
   auto* counts = call.numbers<std::int64_t>({count}, 2);
   const Batch coefficients = call.matrices({count}, 2 * call.p),
               overlaps = call.matrices({count}, call.p),
-              tangents = call.matrices(call.shape, wants_tangents ? call.n : 0);
+              us = call.matrices(call.shape, wants_tangents ? call.n : 0);
   return call.run(count, [&](const auto& geometry, Index item) {
     const auto x = load_frame(geometry, xs, item), y = load_frame(geometry, ys, item);
     Pair pair(geometry, plan, x, y);
-    if (!geometry.k && !geometry.blocks() && reverses(pair.overlap)) throw Declined();
     pair.solve();
     const auto& log = pair.log;
     store_coefficients(coefficients, item, pair.coefficients);
     overlaps.store(item, pair.overlap);
-    if (wants_tangents) tangents.store(item, pair.tangent());
-    const double residual = log.residual + plan.rounding / 2 * norm(log.velocity);
-    fields[item] = log.length2, fields[count + item] = residual;
+    if (wants_tangents) us.store(item, pair.tangent());
+    fields[item] = log.length2, fields[count + item] = pair.residual();
     counts[item] = log.iterations, counts[count + item] = static_cast<int>(log.solver);
   });
 }
@@ -318,6 +330,7 @@ PYBIND11_MODULE(CORE_NAME, module) {
   module.def("has_avx2", has_avx2)
       .def("follow", follow)
       .def("flow", flow)
+      .def("tangents", tangents)
       .def("logs", logs)
       .def("log_gradients", log_gradients);
   module.def("means", means).def("mean_gradients", mean_gradients);

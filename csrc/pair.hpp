@@ -41,7 +41,7 @@ class Pair {
     if (!basis.is_definite) return;
     start.rest = basis.upper * start.rest;
     log = shoot(geometry_, {overlap, basis.upper}, std::move(start), goal, plan_.max_iterations,
-                exact);
+                exact ? std::max(square(goal), plan_.tolerance / 3000) : 0);
     coefficients = {log.velocity.top, cross<M>(basis.inverse_adjoint, log.velocity.rest)};
     log.residual += 3 * noise * norm(cross<M>(coefficients.rest, coefficients.rest));
   }
@@ -53,12 +53,16 @@ class Pair {
   // A log that needs no search may stop at a residual of `enough`.
   void solve(double enough = 0) {
     const bool is_group = !geometry_.k && !geometry_.blocks();
+    if (is_group && reverses(overlap)) throw Declined();
     if (!is_group && !is_plainly_far())
       follow(estimate(), std::max(enough / 2, plan_.goal), enough > 0);
     if (!(log.residual <= std::max(enough, plan_.tolerance)) || is_doubtful())
       solve_in_basis(is_group);
     if (plan_.closed_form || is_group) log.solver = Solver::closed_form;
   }
+
+  // With the rounding of the tangent to the input's precision.
+  double residual() const { return log.residual + plan_.rounding / 2 * norm(log.velocity); }
 
   Tall tangent() const {
     Tall sum(geometry_.n, geometry_.p);
@@ -97,7 +101,7 @@ class Pair {
       coefficients = is_group ? Reduced<M>{unitary_log(overlap), target.rest} : estimate();
     if (is_group || plan_.closed_form || log.residual < 1e-3) {
       log = shoot(geometry_, target, {coefficients.top, target.rest * coefficients.rest},
-                  plan_.search_goal, plan_.max_iterations, true);
+                  plan_.search_goal, plan_.max_iterations, epsilon);
       log.iterations += spent;
     } else {
       log = {0 * target, infinity, infinity, 0, spent};

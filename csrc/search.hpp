@@ -118,7 +118,7 @@ class Search {
   }
 
   Log<M> shoot_from(const Reduced<M>& end, Reduced<M> velocity, double goal) const {
-    return shoot(geometry_, end, std::move(velocity), goal, plan_.max_iterations, false);
+    return shoot(geometry_, end, std::move(velocity), goal, plan_.max_iterations);
   }
 
   // Most classes lose, so each is shot roughly, and finished only if it may win.

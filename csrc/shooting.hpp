@@ -50,14 +50,15 @@ Log<M> record(const Geometry<M>& geometry, Reduced<M> velocity, const Gap<M>& ga
 }
 
 // Preconditioned shooting with Anderson acceleration. Gaps are only as exact as the next steps
-// can use, unless they are to be `exact`, which gives lengths to the square of the goal.
+// can use, unless a `fixed_accuracy` is given.
 template <class M>
 Log<M> shoot(const Geometry<M>& geometry, const Reduced<M>& target, Reduced<M> velocity,
-             double goal, Index limit, bool exact) {
-  const double floor = std::max(epsilon, exact ? std::min(square(goal), goal / 30) : goal / 30);
+             double goal, Index limit, double fixed_accuracy = 0) {
+  const double floor = std::max(epsilon, fixed_accuracy > 0 ? fixed_accuracy : goal / 20);
   const double spread = dot(velocity, velocity) / static_cast<double>(geometry.p);
-  double accuracy =
-      exact ? floor : std::clamp(1e-3 * square(square(spread)), std::min(floor, 1e-4), 1e-4);
+  double accuracy = fixed_accuracy > 0
+                        ? floor
+                        : std::clamp(1e-3 * square(square(spread)), std::min(floor, 1e-4), 1e-4);
   double before = infinity, milestone = infinity;
   Secants<Reduced<M>> history(8);
   std::optional<std::pair<Reduced<M>, Reduced<M>>>
@@ -70,7 +71,7 @@ Log<M> shoot(const Geometry<M>& geometry, const Reduced<M>& target, Reduced<M> v
     gap.residual += accuracy;
     if (gap.residual < milestone) milestone = gap.residual / 2, deadline = iteration + 10;
     if (!(gap.residual > goal) || iteration >= std::min(limit, deadline) ||
-        !(norm(velocity) < largest_angle * std::sqrt(geometry.p)))
+        !(dot(velocity, velocity) < square(largest_angle) * static_cast<double>(geometry.p)))
       return record(geometry, std::move(velocity), gap, iteration);
     const double rate = iteration ? gap.residual / before : std::min(0.03, 0.1 * square(spread));
     before = gap.residual;

@@ -35,6 +35,7 @@ class Config:
     learning_rate: Positive
     test_bags: Count
     output: Path
+    validate: bool = False  # score on part of the training data, to choose the settings
 
 
 def draw_bags(config: Config, data: Batch, count: int) -> Batch:
@@ -73,7 +74,7 @@ def main(config: Config) -> None:
     if config.batch_size % ranks:
         raise SystemExit(f"batch_size {config.batch_size} must be a multiple of {ranks} ranks.")
     torch.manual_seed(config.seed)
-    training, held_out = split_digits(config.seed)
+    training, held_out = split_digits(config.seed, config.validate)
     model = trained = build_model(config)
     with torch.no_grad():  # start by preferring the nearest prototype
         model[-1].weight.copy_(-4 * torch.eye(10))

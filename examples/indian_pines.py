@@ -15,7 +15,6 @@ from pathlib import Path
 
 import torch
 from matplotlib.figure import Figure
-from support.chordal import ChordalConv2d
 from support.config import Count, Positive, Seed, from_command_line
 from support.report import save_figure, save_table, spread
 from support.training import accuracy, minibatches, predict, train
@@ -41,14 +40,27 @@ class Config:
     linear_steps: Count
     linear_learning_rate: Positive
     output: Path
+    validate: bool = False  # score on part of the training data, to choose the settings
 
 
-def split_by_region(labels: Tensor, tile: int) -> tuple[Tensor, Tensor, Tensor]:
-    """A checkerboard's training tiles, and the centres whose windows lie in one kind of tile."""
+class ChordalConv2d(tsl.nn.FrechetConv2d):
+    def forward(self, x: Tensor) -> Tensor:
+        return tsl.chordal_mean(self.manifold, *self._windows(x))
+
+
+def split_by_region(
+    labels: Tensor, tile: int, validate: bool = False
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A checkerboard's training tiles, and the centres whose windows lie in one kind of tile.
+
+    To `validate`, the test tiles are dropped, and every other row of training tiles stands in.
+    """
     index = torch.arange(len(labels))
     training = (index.unsqueeze(1) // tile + index // tile) % 2 == 0
     inner = (index % tile >= REACH) & (index % tile < tile - REACH) & (index < len(index) - REACH)
     usable = (labels > 0) & inner & inner.unsqueeze(1)
+    if validate:
+        usable, training = usable & training, training & (index.unsqueeze(1) // tile % 2 == 0)
     return training, (usable & training).nonzero(), (usable & ~training).nonzero()
 
 
@@ -98,7 +110,7 @@ def plot(labels: Tensor, centres: Tensor, predictions: dict[str, Tensor]) -> Fig
 def main(config: Config) -> None:
     data = load_indian_pines()
     scene, labels = torch.tensor(data.tensor).float(), torch.tensor(data.ticks[0].astype(int))
-    training, *centres = split_by_region(labels, config.tile)
+    training, *centres = split_by_region(labels, config.tile, config.validate)
     scene = (scene - scene[training].mean(0)) / scene[training].std(0)
     # A constant band lets a flag tell a spectrum from its multiples and its negative.
     scene = torch.nn.functional.pad(scene, (0, 1), value=scene.shape[-1] ** 0.5)

@@ -35,6 +35,7 @@ class Config:
     fine_tuning_steps: Count
     learning_rate: Positive
     output: Path
+    validate: bool = False  # score on part of the training data, to choose the settings
 
 
 class Network(torch.nn.Module):
@@ -50,7 +51,7 @@ class Network(torch.nn.Module):
 
 def run(config: Config, alpha: float, seed: int) -> dict[str, float]:
     torch.manual_seed(seed)
-    (images, labels), (test_images, test_labels) = split_digits(seed)
+    (images, labels), (test_images, test_labels) = split_digits(seed, config.validate)
     manifold, results = tsl.Stiefel(alpha), {}
 
     def fit(model: torch.nn.Module, rows: slice, steps: int) -> torch.nn.Module:
@@ -72,7 +73,7 @@ def run(config: Config, alpha: float, seed: int) -> dict[str, float]:
     }
     means = {
         "Fréchet": lambda weights: tsl.frechet_mean(manifold, weights),
-        "chordal": lambda weights: manifold.projx(weights.mean(0)),
+        "chordal": lambda weights: tsl.chordal_mean(manifold, weights),
     }
     for name, mean in means.items():
         start = time.perf_counter()

@@ -120,9 +120,7 @@ def test_extreme_problems_end_with_a_true_residual(n, blocks, alpha):
     manifold = tsl.Flag(blocks, alpha) if blocks else tsl.Stiefel(alpha)
     x = torch.eye(n, 3, dtype=F64)
     y = torch.stack([x, x[:, [1, 2, 0]], x * torch.tensor([-1, -1, 1]), x.roll(3, 0), frames(n, 3)])
-    fields, _, tangent, _ = native.logs(
-        manifold._geometry(x), manifold._settings(), x[None], y, True
-    )
+    *fields, _, tangent = native.logs(manifold._geometry(x), manifold._settings(), x[None], y, True)
     arrived = fields[2] < 1e-10
     assert arrived[0]
     if 1e-6 < alpha < 1e6:

@@ -2,18 +2,20 @@ import re
 
 import baselines
 import digits
+import hermite
 import indian_pines
+import molecules
 import pytest
 import reproduce_paper
 import stiefel_weights
 import torch
-from support.chordal import chordal_flag_mean
+from support import chemistry
 from support.config import ConfigError, load
 from support.training import split_digits
 
 import torch_stiefel_log as tsl
 
-from .samples import close, cluster, frames, tangents
+from .samples import close, frames, tangents
 from .scripts import ROOT, run_python, small_config
 
 DIGITS = (ROOT / "configs" / "digits.toml").read_text()
@@ -92,10 +94,46 @@ def test_the_baselines_are_right():
     u = tangents(manifold, x, 1.0)
     log = baselines.shooting(x.numpy(), manifold.expmap(x, u).numpy(), 0.8, 3)
     close(torch.from_numpy(log), u)
-    flag = tsl.Flag((1, 2))
-    points = cluster(flag, 4, 9, 3, radius=0.05)
-    chordal = chordal_flag_mean(flag, points, torch.ones(4))
-    close(flag.dist(chordal, tsl.frechet_mean(flag, points)), 0, 1e-3)
+
+
+def test_exact_hermite_curves_beat_the_flat_ones(tmp_path):
+    hermite.main(load(small_config("hermite", tmp_path, checks=100), hermite.Config))
+    table = (tmp_path / "hermite.md").read_text().splitlines()[2:]
+    exact, flat = ([float(cell) for cell in row.split("|")[2:-1]] for row in table)
+    assert exact[2] <= 0.045
+    assert min(flat) >= 0.06
+
+
+def zigzag(bond=1.5):
+    steps = torch.arange(9.0)
+    return bond * torch.stack([0.82 * steps, 0.57 * (steps % 2), 0 * steps], 1)
+
+
+def test_what_counts_as_a_molecule():
+    broken, crowded = zigzag(), zigzag()
+    broken[0, 0] -= 1
+    crowded[0] = crowded[2] + 0.3
+    valid, saturated = chemistry.judge(torch.stack([zigzag(), broken, crowded, zigzag(1.2)]))
+    assert valid.tolist() == [True, False, False, False]
+    assert not saturated.any()  # the chain has room for sixteen hydrogens
+
+
+def test_the_molecules_example_runs_on_made_up_chains(tmp_path, monkeypatch):
+    monkeypatch.setattr(chemistry, "load_isomers", lambda: zigzag() + torch.randn(20, 9, 3) / 50)
+    path = small_config("molecules", tmp_path, steps=3, batch_size=4, sampling_steps=2)
+    molecules.main(load(path, molecules.Config))
+    table = (tmp_path / "molecules.md").read_text(encoding="utf-8")
+    assert all(re.search(rf"\| {row} \| \d", table) for row in ["data", *molecules.PATHS])
+
+
+def test_validation_parts_come_from_the_training_parts():
+    (training, _), _ = split_digits(0)
+    inner = torch.cat([images for images, _ in split_digits(0, validate=True)])
+    assert sorted(inner.tolist()) == sorted(training.tolist())
+    tiles = indian_pines.split_by_region(torch.ones(145, 145), 16)[0]
+    fitted, *centres = indian_pines.split_by_region(torch.ones(145, 145), 16, validate=True)
+    assert all(indian_pines.windows(tiles.unsqueeze(-1), part).all() for part in centres)
+    assert not indian_pines.windows(fitted.unsqueeze(-1), centres[1]).any()
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

@@ -16,6 +16,7 @@ FLAG = tsl.Flag((1, 1))
 LAYERS = {
     "weight": lambda **factory: tsl.nn.FrameMap(FLAG, 6, 4, **factory),
     "base": lambda **factory: tsl.nn.Log(FLAG, 6, 2, **factory),
+    "bias": lambda **factory: tsl.nn.BatchNorm(FLAG, 6, 2, **factory),
     "prototypes": lambda **factory: tsl.nn.PrototypeDistance(FLAG, 6, 2, 3, **factory),
 }
 each_layer = pytest.mark.parametrize("name", LAYERS)
@@ -99,4 +100,4 @@ def test_a_plain_parameter_is_warned_of(name):
     layer = LAYERS[name](dtype=F64)
     setattr(layer, name, torch.nn.Parameter(getattr(layer, name).data))
     with pytest.warns(RuntimeWarning, match=rf"{name} was replaced .* ignored_params"):
-        layer(frames(6, 2))
+        layer(frames(3, 6, 2))

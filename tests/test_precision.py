@@ -74,6 +74,11 @@ def every_result(manifold, layers, points, u):
         manifold.projx(u),
         manifold.dist_lower_bound(x, y),
         tsl.frechet_mean(manifold, points),
+        tsl.chordal_mean(manifold, points),
+        tsl.frechet_median(manifold, points),
+        tsl.interpolate(manifold, range(4), points)(1.5),
+        tsl.tangent_pca(manifold, points, 2).transform(x),
+        *manifold.geodesic_flow(0.5, x, u),
         layers(points),
     ]
     loss = sum(result.sin().sum() for result in results)
@@ -88,7 +93,9 @@ def test_high_gives_the_results_of_highest(kind, backend):
     manifold = make(kind, options=tsl.SolverOptions(backend=backend))
     points, u = cluster(manifold, 4, 16, 3, dtype=F32), 0.1 * torch.randn(16, 3)
     layers = torch.nn.Sequential(
-        tsl.nn.FrameMap(manifold, 16, 8), tsl.nn.PrototypeDistance(manifold, 8, 3, 2)
+        tsl.nn.FrameMap(manifold, 16, 8),
+        tsl.nn.BatchNorm(manifold, 8, 3),
+        tsl.nn.PrototypeDistance(manifold, 8, 3, 2),
     )
     expected, exact_gram = every_result(manifold, layers, points, u), points.mT @ points
     torch.set_float32_matmul_precision("high")

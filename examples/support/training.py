@@ -53,11 +53,16 @@ def accuracy(predictions: Tensor, labels: Tensor) -> float:
     return 100 * (predictions == labels).double().mean().item()
 
 
-def split_digits(seed: int) -> tuple[Batch, Batch]:
-    """scikit-learn's digits as (images, labels), two thirds to train and one third to test."""
+def split_digits(seed: int, validate: bool = False) -> tuple[Batch, Batch]:
+    """scikit-learn's digits as (images, labels), two thirds to train and one third to test.
+
+    To `validate`, the test part is dropped and the training part is split in the same way.
+    """
     images, labels = load_digits(return_X_y=True)
-    parts = train_test_split(
-        images / 16, labels, test_size=1 / 3, stratify=labels, random_state=seed
-    )
-    train_images, test_images, train_labels, test_labels = map(torch.tensor, parts)
-    return (train_images.float(), train_labels), (test_images.float(), test_labels)
+    images = images / 16
+    for _ in range(1 + validate):
+        images, other_images, labels, other_labels = train_test_split(
+            images, labels, test_size=1 / 3, stratify=labels, random_state=seed
+        )
+    parts = (images, labels), (other_images, other_labels)
+    return tuple((torch.tensor(x).float(), torch.tensor(y)) for x, y in parts)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import require_choice
+from ..autograd.closed_forms import Project
 from ..manifolds.base import FrameManifold
 from ..manifolds.inputs import prepare, real_dtype, require_points
 from ..manifolds.mean import unscaled
@@ -112,17 +113,17 @@ def interpolate(
             f"not {' and '.join(str(tuple(x.shape)) for x in named.values())}."
         )
     points = require_points(working, "points")
+    slopes = [
+        Project(("points", "velocities"), manifold._geometry(points), 0)(points, v)[0]
+        for v in slopes
+    ]
     times = _checked_times(times, points)
     steps = times.diff().to(real_dtype(points.dtype)).reshape(-1, *[1] * (points.ndim - 1))
 
     logs = manifold.logmap(points[:-1], points[1:])
     if method == "geodesic":
         return Curve(manifold, times, points[:-1], (torch.zeros_like(logs), logs), dtype)
-    slope = (
-        manifold.proju(points, slopes[0])
-        if slopes
-        else _spline_velocities(manifold, points, logs, steps)
-    )
+    slope = slopes[0] if slopes else _spline_velocities(manifold, points, logs, steps)
     middles = manifold.expmap(points[:-1], logs / 2)
     (start, leaving, *_), (end, arriving, *_) = (
         torch.func.jvp(

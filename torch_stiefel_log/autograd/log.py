@@ -46,10 +46,11 @@ class Log(SmoothMap):
         return *super().blank_outputs(*inputs), *(torch.empty_like(real, dtype=d) for d in dtypes)
 
     def value(self, *inputs: Tensor) -> Tensors:
-        geometry, settings, pairs = self.geometry, self.settings, Pairs(inputs[0], inputs[1])
+        geometry, settings = self.geometry, self.settings
+        if self.reports and (tangent := native.tangents(geometry, settings, *inputs)) is not None:
+            return tangent, tangent.new_ones(tangent.shape[:-2], dtype=torch.bool)
+        pairs = Pairs(inputs[0], inputs[1])
         logs = solve_logs(geometry, settings, pairs)
-        if self.reports and pairs.all_arrived:
-            return pairs.tangent(logs), pairs.like.new_ones(pairs.batch, dtype=torch.bool)
         converged = logs.residual <= settings.tolerance(pairs.like)
         fields = [converged]
         if not self.reports:

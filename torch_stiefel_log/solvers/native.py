@@ -111,7 +111,7 @@ def follow(geometry: Geometry, settings: Settings, *tensors: Tensor) -> Tensor |
     if not _takes(settings, tensors, _LARGEST_EXPONENTIAL if len(tensors) == 2 else math.inf):
         return None
     arrays = _run("follow", geometry, settings, tensors)
-    return arrays and _tensors(arrays, tensors[0])[0]  # type: ignore[return-value]
+    return None if arrays is None else _tensors(arrays, tensors[0])[0]
 
 
 def flow(
@@ -124,22 +124,25 @@ def flow(
     return arrays and _tensors(arrays, x)
 
 
+def tangents(geometry: Geometry, settings: Settings, x: Tensor, y: Tensor) -> Tensor | None:
+    """The logs between raw x and y with nothing else, unless any is missed."""
+    if settings.solver == "scipy" or not _takes(settings, (x, y)):
+        return None
+    arrays = _run("tangents", geometry, settings, (x, y))
+    return None if arrays is None else _tensors(arrays, x)[0]
+
+
 def logs(
     geometry: Geometry, settings: Settings, x: Tensor, y: Tensor, wants_tangents: bool
-) -> tuple[list[Tensor], Tensor, Tensor, bool] | None:
-    """For raw x and y: the fields of `Logs`, x^H y, the tangents, and whether all arrived."""
+) -> list[Tensor] | None:
+    """For raw x and y: the fields of `Logs`, x^H y, and the tangents."""
     if settings.solver == "scipy" or not _takes(settings, (x, y)):
         return None
     if (arrays := _run("logs", geometry, settings, (x, y), wants_tangents)) is None:
         return None
-    fields, counts, coefficients, overlap, tangent = arrays
-    if x.shape[-2] == x.shape[-1]:
-        fields[0] *= geometry.simplified(*x.shape[-2:])[1]
-    fields = _reals(fields, x)
-    arrays = [coefficients, fields[0], fields[1], counts[0], counts[1], overlap, tangent]
-    *record, overlaps, tangents = _tensors(arrays, x)
-    worst = fields.item(1) if fields.size == 2 else fields[1].max(initial=0)
-    return record, overlaps, tangents, worst <= settings.solver_tolerance(x)
+    fields, counts, coefficients, *matrices = arrays
+    fields[0] *= geometry.simplified(*x.shape[-2:])[1]
+    return _tensors([coefficients, *_reals(fields, x), *counts, *matrices], x)
 
 
 def log_gradients(geometry: Geometry, settings: Settings, *tensors: Tensor) -> list[Tensor] | None:

@@ -28,9 +28,7 @@ class Pairs:
         self.like, (self.n, self.p) = x, x.shape[-2:]
         sizes = zip(x.shape[:-2], y.shape[:-2], strict=True)
         self.batch = torch.Size([other if size == 1 else size for size, other in sizes])
-        # What the core has found out already.
         self.known_tangent: Tensor | None = None
-        self.all_arrived = False
         # Tangents of the rows that were solved in an explicit basis, which C may not describe.
         self.explicit: list[tuple[Tensor, Tensor]] = []
 

@@ -30,10 +30,9 @@ def solve_logs(geometry: Geometry, settings: Settings, pairs: Pairs) -> Logs:
     compiled = native.logs(geometry, settings, *pairs.raw, pairs.wants_tangents)
     if compiled is None:
         return _solve_in_torch(geometry, settings, pairs)
-    fields, pairs.overlap, pairs.known_tangent, pairs.all_arrived = compiled
+    *fields, pairs.overlap, pairs.known_tangent = compiled
     logs = Logs(*fields)
-    if not pairs.all_arrived:
-        rows = rows_where(logs.missed(settings.solver_tolerance(pairs.like)))
+    if len(rows := rows_where(logs.missed(settings.solver_tolerance(pairs.like)))):
         rest = pairs.select(rows)
         again = _solve_in_torch(geometry, settings, rest)
         pairs.keep_tangents(rows, rest, again)
