@@ -1,6 +1,5 @@
-"""What flags, gradients, means and optimiser steps cost, each in a unit from the same run."""
+"""What gradients, means, optimiser steps and threads cost, each in a unit from the same run."""
 
-import math
 from collections.abc import Iterator
 from functools import partial
 
@@ -12,17 +11,6 @@ import torch_stiefel_log as tsl
 
 # What is measured, its unit, and the ratio.
 Line = tuple[str, str, float]
-
-
-def flags(alpha: float) -> Iterator[Line]:
-    shapes = [(16, (2, 2), 1024), (64, (2, 3, 3), 256), (256, (8, 8), 64), (1000, (20, 15, 5), 16)]
-    for n, blocks, batch in shapes:
-        x = frames(batch, n, sum(blocks))
-        logs = [
-            partial(manifold.logmap, x, around(manifold, x, math.pi / 2))
-            for manifold in (tsl.Flag(blocks, alpha), tsl.Stiefel(alpha))
-        ]
-        yield f"flag log, blocks {blocks} in R^{n}", "Stiefel log", ratio(*logs)
 
 
 def gradients(alpha: float) -> Iterator[Line]:
@@ -51,39 +39,50 @@ def _adam_steps(manifold: geoopt.Manifold, start: torch.Tensor) -> Work:
 
 
 def optimiser_steps(alpha: float) -> Iterator[Line]:
-    for n, p in [(1000, 40), (4096, 16)]:
-        for dtype in (torch.float32, torch.float64):
-            start = frames(n, p, dtype=dtype)
-            manifolds = tsl.Stiefel(alpha), geoopt.EuclideanStiefelExact()
-            slower = ratio(*(_adam_steps(manifold, start) for manifold in manifolds), 41)
-            name = f"Adam step, St({n},{p}), {str(dtype).removeprefix('torch.')}"
-            yield name, "geoopt's exact Stiefel", slower
+    for n, p in [(64, 8), (1000, 40), (4096, 16)]:
+        start = frames(n, p, dtype=torch.float32)
+        manifolds = tsl.Stiefel(alpha), geoopt.EuclideanStiefelExact()
+        slower = ratio(*(_adam_steps(manifold, start) for manifold in manifolds), 21)
+        yield f"Adam step, float32 St({n},{p})", "geoopt's exact Stiefel", slower
 
 
-def large_mean(alpha: float) -> Iterator[Line]:
-    flag, centre = tsl.Flag((30, 15, 5), alpha), frames(1000, 50)
-    points = around(flag, centre.repeat(50, 1, 1), math.pi * (0.4 + 0.1 * torch.rand(50)))
-    ours = partial(tsl.frechet_mean, flag, points)
-    fast = sorted(seconds(ours) for _ in range(3))[1]
-    slow = seconds(partial(tsl.frechet_mean, tsl.Flag((30, 15, 5), alpha, solver="scipy"), points))
-    yield 'mean of 50 flags (30, 15, 5) in R^1000, `solver="scipy"`', "default", slow / fast
+def geodesics(alpha: float) -> Iterator[Line]:
+    manifold, x = tsl.Stiefel(alpha), frames(256, 64, 8)
+    u = manifold.logmap(x, around(manifold, x, 1.0))
+    exp = partial(manifold.expmap, x, u)
+    yield "`geodesic_flow`", "`expmap`", ratio(partial(manifold.geodesic_flow, 0.7, x, u), exp)
+    yield (
+        "`parallel_transport`",
+        "`expmap`",
+        ratio(partial(manifold.parallel_transport, x, u, u), exp),
+    )
 
 
-def precision_and_threads(alpha: float) -> Iterator[Line]:
-    manifold = tsl.Stiefel(alpha)
-    for n, p, batch in [(16, 4, 10240), (64, 8, 2560), (1000, 40, 64)]:
-        x = frames(batch, n, p)
-        y = around(manifold, x, math.pi / 2)
-        double, name = partial(manifold.logmap, x, y), f"{batch} x St({n},{p})"
+def statistics(alpha: float) -> Iterator[Line]:
+    manifold, centre = tsl.Stiefel(alpha), frames(64, 8)
+    tight = around(manifold, centre.repeat(10000, 1, 1), 1.0)
+    clustered = around(manifold, frames(10, 64, 8).repeat(1000, 1, 1), 1.0)
+    yield (
+        "`tangent_pca` of 10,000",
+        "seconds",
+        seconds(partial(tsl.tangent_pca, manifold, tight, 5)),
+    )
+    yield (
+        "`kmeans` of 10,000 in 10 clusters",
+        "seconds",
+        seconds(partial(tsl.kmeans, manifold, clustered, 10)),
+    )
 
-        def on_two_threads(work: Work = double) -> None:
-            torch.set_num_threads(2)
-            work()
-            torch.set_num_threads(1)
 
-        single = partial(manifold.logmap, x.float(), y.float())
-        yield f"float32 log, {name}", "float64", ratio(single, double, 5)
-        yield f"two threads, {name}", "one thread", ratio(on_two_threads, double, 7)
+def threads(alpha: float) -> Iterator[Line]:
+    work = partial(tsl.Stiefel(alpha).logmap, *frames(2, 1024, 8, 4))
+
+    def on_two_threads() -> None:
+        torch.set_num_threads(2)
+        work()
+        torch.set_num_threads(1)
+
+    yield "two threads, 1024 x St(8,4) far", "one thread", ratio(on_two_threads, work)
 
 
-SECTIONS = [flags, gradients, optimiser_steps, large_mean, precision_and_threads]
+SECTIONS = [gradients, geodesics, optimiser_steps, statistics, threads]

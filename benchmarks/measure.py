@@ -37,18 +37,3 @@ def with_backward(function: Callable[..., Tensor], *inputs: Tensor) -> Work:
     leaves = [x.detach().requires_grad_() for x in inputs]
     cotangent = torch.randn_like(function(*inputs))
     return lambda: torch.autograd.grad(function(*leaves), leaves, cotangent)
-
-
-def matrix_product_share(work: Work) -> float:
-    """The part of the wall time that is spent inside torch's matrix products."""
-    products = {
-        f"aten::{name}{tail}" for name in ("mm", "bmm", "addmm", "baddbmm") for tail in ("", "_")
-    }
-    products.add("aten::addcmul_")  # products of tiny matrices, and Anderson's mixing
-    shares = []
-    for _ in range(5):
-        with torch.autograd.profiler.profile() as profile:
-            work()
-        events = (event for event in profile.key_averages() if event.key in products)
-        shares.append(sum(event.self_cpu_time_total for event in events) / 1e6 / seconds(work))
-    return statistics.median(shares)

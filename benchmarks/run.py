@@ -22,7 +22,7 @@ def plot(rows: list[logs.Row]) -> Figure:
     figure = Figure(figsize=(7.5, 4.2))
     axes = figure.subplots()
     rows = [row for row in reversed(rows) if row.alpha == 0.5]
-    for name, marker in zip(logs.CONTENDERS, "os^", strict=True):
+    for name, marker in zip(logs.CONTENDERS, "dos^", strict=True):
         speed_ups = [row.speed_ups.get(name, float("nan")) for row in rows]
         axes.semilogx(speed_ups, [row.name for row in rows], marker, label=name)
     axes.axvline(1, color="grey")
@@ -38,12 +38,16 @@ def compare_logs() -> None:
     table = []
     for row in rows:
         others = [
-            f"{row.speed_ups[name]:.1f}x, {row.misses[name]:.0e}" if name in row.misses else ""
+            f"{row.speed_ups[name]:.3g}x{'' if row.misses[name] < 1e-7 else ', misses'}"
+            if name in row.misses
+            else ""
             for name in logs.CONTENDERS
         ]
-        ours = f"{row.milliseconds:.1f} ms, {row.misses['ours']:.0e}"
-        table.append([row.name, row.alpha, ours, f"{row.product_share:.0%}", *others])
-    save_table(OUTPUT / "logs.md", ["pairs", "alpha", "ours", "products", *logs.CONTENDERS], table)
+        table.append(
+            [row.name, row.alpha, f"{row.microseconds:.0f}", f"{row.misses['ours']:.0e}", *others]
+        )
+    header = ["pairs", "alpha", "µs a pair", "worst miss", *logs.CONTENDERS]
+    save_table(OUTPUT / "logs.md", header, table)
     save_figure(OUTPUT / "logs.png", plot(rows))
 
 

@@ -1,9 +1,12 @@
 """Runs on each of two ranks, and compares sharded means with those of one process."""
 
+import copy
 import datetime
 import math
+import re
 import sys
 
+import geoopt
 import pytest
 import torch
 import torch.distributed as dist
@@ -11,6 +14,7 @@ import torch.distributed as dist
 import torch_stiefel_log as tsl
 
 from .samples import C128, F64, KINDS, close, cluster, frames, leaves, make
+from .scripts import ROOT
 
 
 def check_against_one_process(manifold, points, edge, rank):
@@ -70,6 +74,28 @@ def check_failures(rank):
     )
 
 
+def check_the_fsdp_recipe(rank):
+    """Two ranks with half of the batch each take the steps of one process with all of it."""
+    recipe = {"torch": torch, "geoopt": geoopt}
+    page = (ROOT / "docs" / "pytorch.md").read_text(encoding="utf-8")
+    exec(re.search(r"```python\n(def shard.*?)```", page, re.DOTALL)[1], recipe)
+    layers = torch.nn.Linear(3, 3), tsl.nn.LeadingFrame(2), tsl.nn.Log(tsl.Grassmann(), 5, 2)
+    model, x = torch.nn.Sequential(*layers).double(), torch.randn(4, 5, 3, dtype=F64)
+    alone = copy.deepcopy(model)
+    mesh = torch.distributed.device_mesh.init_device_mesh("cpu", (2,))
+    frame_optimiser = geoopt.optim.RiemannianAdam(alone[2].parameters(), lr=0.1)
+    runs = [
+        (model, recipe["shard"](model, mesh), x[rank::2]),
+        (alone, (frame_optimiser, torch.optim.Adam(alone[0].parameters(), lr=0.1)), x),
+    ]
+    for network, optimisers, batch in runs * 3:
+        network.zero_grad()
+        network(batch).sin().mean().backward()
+        for optimiser in optimisers:
+            optimiser.step()
+    close(model(x).detach(), alone(x).detach(), 1e-6)
+
+
 def main(rank, store):
     timeout = datetime.timedelta(seconds=60)
     dist.init_process_group("gloo", f"file://{store}", timeout, world_size=2, rank=rank)
@@ -82,6 +108,8 @@ def main(rank, store):
             )
     check_against_one_process(make("flag"), frames(2, 5, 4, 3), 3, rank)
     check_failures(rank)
+    if torch.__version__ >= "2.7":
+        check_the_fsdp_recipe(rank)
     dist.destroy_process_group()
     print("agreed")
 

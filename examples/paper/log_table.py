@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import torch
+from matplotlib.figure import Figure
 from support.config import Count, Positive, Seed
-from support.report import save_table
+from support.report import save_figure, save_table
 from torch import Tensor
 from tqdm import tqdm
 
@@ -17,7 +18,7 @@ from torch_stiefel_log.linalg.polar import complement
 from torch_stiefel_log.solvers.trust_region.minimise import minimise, paper_start
 from torch_stiefel_log.solvers.trust_region.objective import Objective
 
-from .common import ARRIVED, SAME_LENGTH, arrives, build, percent, tangents, uniform
+from .common import ARRIVED, SAME_LENGTH, arrives, build, percent, tangents, title, uniform
 
 
 @dataclass
@@ -72,13 +73,36 @@ def cell(config: Config, length: float, alpha: float) -> list[str]:
     return ["/".join(pair) for pair in zip(*by_start, strict=True)] + default
 
 
+def plot(name: str, cells: list[tuple[float, float]], rows: list[list[list[str]]]) -> Figure:
+    """The last figure of each column: the share that is not worse, from the zero start."""
+    figure = Figure(figsize=(8, 3))
+    axes = figure.subplots()
+    labels = "the paper", "its method here", "default"
+    for index, (label, column) in enumerate(zip(labels, zip(*rows, strict=True), strict=True)):
+        shares = [float(figures[-1].split("/")[0]) for figures in column]
+        axes.bar([i + 0.27 * (index - 1) for i in range(len(cells))], shares, 0.27, label=label)
+    axes.set_xticks(range(len(cells)), [f"{distance}π\n{alpha}" for distance, alpha in cells])
+    axes.set(xlabel="distance and alpha", ylabel="not worse, %", title=name)
+    axes.legend(loc="lower left", framealpha=1)
+    return figure
+
+
 def run(config: Config, output: Path) -> None:
     torch.manual_seed(config.seed)
     cells = list(itertools.product(config.distances, config.alphas))
-    rows = []
+    columns = []
     for (distance, alpha), paper in zip(tqdm(cells, output.name), config.paper, strict=True):
         ours = cell(config, distance * math.pi, alpha)
-        rows.append([distance, alpha, *(", ".join(part) for part in (paper, ours[:6], ours[6:]))])
-    save_table(
-        output.with_suffix(".md"), ["distance / π", "alpha", "paper", "scipy", "default"], rows
+        columns.append([paper, ours[:6], ours[6:]])
+    header = [
+        "distance / π",
+        "alpha",
+        'paper: iterations, evaluations, % success, "improve", % not worse',
+        "scipy, zero/projection start: iterations, evaluations, then as default",
+        "default: iterations, % success, % shortening, % improved, % not worse",
+    ]
+    rows = [[*key, *map(", ".join, parts)] for key, parts in zip(cells, columns, strict=True)]
+    save_table(output.with_suffix(".md"), header, rows)
+    save_figure(
+        output.with_suffix(".png"), plot(title(config.n, config.p, config.blocks), cells, columns)
     )

@@ -28,13 +28,13 @@ class Config:
 def measure(n: int, p: int, blocks: tuple[int, ...], alpha: float, pairs: int) -> list[object]:
     manifold, x, y = build(blocks, alpha), uniform(pairs, n, p), uniform(pairs, n, p)
     start = time.perf_counter()
-    there = manifold.solve_log(x, y)
+    manifold.logmap(x, y)
     milliseconds = 1000 * (time.perf_counter() - start) / pairs
-    back = manifold.solve_log(y, x)
-    arrived = arrives(manifold, x, there.tangent, y) & arrives(manifold, y, back.tangent, x)
+    there, back = manifold.solve_log(x, y), manifold.logmap(y, x)
+    arrived = arrives(manifold, x, there.tangent, y) & arrives(manifold, y, back, x)
     length = manifold.norm(x, there.tangent)
     # A one-block flag is compared with the closed form, and the others with their reverse.
-    other = tsl.Grassmann().dist(x, y) if len(blocks) == 1 else manifold.norm(y, back.tangent)
+    other = tsl.Grassmann().dist(x, y) if len(blocks) == 1 else manifold.norm(y, back)
     agree = arrived & ((length - other).abs() <= SAME_LENGTH)
     shares = (percent(there.solver == solver) for solver in (tsl.Solver.SEARCH, tsl.Solver.SCIPY))
     rates = percent(arrived), percent(agree), percent(there.proven_shortest), *shares
