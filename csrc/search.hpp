@@ -99,9 +99,14 @@ class Search {
   }
 
  private:
-  static constexpr double rough = 1e-3, landed = 1.0001;
+  static constexpr double rough = 1e-3, landed = 1.0001, energy_margin = 1.000005;
 
   double to_beat() const { return best_.length2_to_beat(plan_.tolerance); }
+
+  // From the embedded metric on, frames have flat valleys where a curve only seems done.
+  double benefit_of_doubt() const {
+    return geometry_.alpha >= 1 && !geometry_.blocks() ? 1.05 : energy_margin;
+  }
 
   // Arrival comes first, then length. Ties stay with the holder. A miss gets the residual inf.
   Log<M> challenge(Log<M> log) {
@@ -176,7 +181,7 @@ class Search {
       for (const Reduced<M>& end : ends) {
         Curve<M> curve = straighten(start_curve(geometry_, end, index).resample(coarse_degree),
                                     5e-3, 12 / std::min(geometry_.alpha, 1.0));
-        if (!may_win(curve)) continue;
+        if (!may_win(curve, benefit_of_doubt())) continue;
         const auto place = std::find_if(leaders.begin(), leaders.end(),
                                         [&](auto& other) { return curve.cost < other.cost; });
         leaders.insert(place, std::move(curve));
@@ -184,7 +189,7 @@ class Search {
       }
     size_t finished = 0;
     for (Curve<M>& curve : leaders)
-      if (may_win(curve) && (finished++ < finishes || to_beat() == infinity))
+      if (may_win(curve, benefit_of_doubt()) && (finished++ < finishes || to_beat() == infinity))
         finish(std::move(curve.nodes));
   }
 
@@ -206,8 +211,8 @@ class Search {
   }
 
   Curve<M> straighten(Nodes<M> nodes, double gradient, double limit = infinity) {
-    const Energy<M> energy(geometry_, static_cast<int>(nodes.size()) - 1, landed * to_beat(),
-                           gradient);
+    const Energy<M> energy(geometry_, static_cast<int>(nodes.size()) - 1,
+                           std::max(landed, benefit_of_doubt()) * to_beat(), gradient);
     const auto iterations =
         static_cast<Index>(std::min(limit, 2.0 * static_cast<double>(plan_.max_iterations)));
     Curve<M> curve = descend(energy, energy.evaluate(std::move(nodes), 0), iterations);
@@ -215,10 +220,10 @@ class Search {
     return curve;
   }
 
-  bool may_win(const Curve<M>& curve) const {
+  bool may_win(const Curve<M>& curve, double margin = energy_margin) const {
     const bool known = to_beat() < infinity && norm(curve.velocity - best_.velocity) < 0.05;
-    return !known && 2 * curve.cost - 4 / std::min(geometry_.alpha, 1.0) * curve.slope2 <
-                         1.000005 * to_beat();
+    return !known &&
+           2 * curve.cost - 4 / std::min(geometry_.alpha, 1.0) * curve.slope2 < margin * to_beat();
   }
 
   const Geometry<M>& geometry_;

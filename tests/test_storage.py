@@ -58,6 +58,31 @@ def test_the_stored_pickle_opens_whole():
     assert (manifold.on_failure, manifold.options) == ("warn", tsl.SolverOptions(restarts=4))
 
 
+def test_a_pickle_of_format_1_gets_the_defaults_of_format_2():
+    model = torch.load(FIXTURES / "pickled_model_v1.pt", weights_only=False)
+    assert model[-1].manifold.options.backend == "auto"
+    model[5].reset_parameters()
+    close(model[5].logits, 0)
+    assert isinstance(model.float()[-1].prototypes, geoopt.ManifoldParameter)
+
+
+def test_the_files_of_format_2_open():
+    stored = torch.load(FIXTURES / "pickled_model_v2.pt", weights_only=False)
+    model, x = stored["model"], stored["input"]
+    close(model(x), stored["output"], 1e-8)
+    assert (model[0].manifold.options.backend, model[1].initial_weights) == ("torch", (1, 2, 3))
+    fresh = tsl.nn.BatchNorm(tsl.Flag((1, 1), 0.7), 5, 2, dtype=x.dtype).eval()
+    fresh.load_state_dict(stored["state"])
+    close(fresh(x), model[0](x), 1e-8)
+
+
+@pytest.mark.skipif(not torch.__version__.startswith("2.13"), reason="torch's own format varies")
+def test_the_exported_program_of_format_2_runs():
+    stored = torch.load(FIXTURES / "pickled_model_v2.pt", weights_only=False)
+    program = torch.export.load(FIXTURES / "exported_model_v2.pt2").module()
+    close(program(stored["input"]), stored["output"], 1e-8)
+
+
 @pytest.mark.parametrize("dtype", [F32, C128])
 @pytest.mark.filterwarnings("ignore:Complex modules")
 def test_copies_in_another_dtype_keep_their_manifolds(dtype):

@@ -147,19 +147,23 @@ def _per_member(values: Tensor, name: str, points: Tensor, dim: int) -> Tensor:
             f"{name} of shape {tuple(values.shape)} must have one entry for each of the "
             f"{points.shape[dim - 2]} members, or broadcast with {tuple(points.shape[:-2])}."
         )
-    # A column would make N sets, each of which weighs all of its members alike.
-    count, own = points.shape[dim - 2], (1,) * shaped.ndim + tuple(points.shape[:-2])
-    sizes = zip(shaped.shape[::-1], own[::-1], strict=False)
-    if (
-        members == 1
-        and count > 1
-        and any(size > 1 and old == 1 and size == count for size, old in sizes)
+    return shaped
+
+
+def _refuse_column(weights: Tensor, points: Tensor, mask: Tensor, dim: int) -> None:
+    """A column of N weights would make N sets, each of which weighs all of its members alike."""
+    count = points.shape[dim - 2]
+    if count == 1 or weights.ndim < 2 or (weights.ndim >= -dim and weights.shape[dim] != 1):
+        return
+    known = (1,) * weights.ndim + tuple(torch.broadcast_shapes(points.shape[:-2], mask.shape))
+    if any(
+        old == 1 and size == count
+        for size, old in zip(weights.shape[::-1], known[::-1], strict=False)
     ):
         raise ValueError(
-            f"{name} of shape {tuple(values.shape)} would give all {count} members of a set the "
-            f"same value. For one value for each member, use the shape ({count},)."
+            f"weights of shape {tuple(weights.shape)} would give all {count} members of a set the "
+            f"same weight. For one weight for each member, use the shape ({count},)."
         )
-    return shaped
 
 
 def _as_weights(weights: object, points: Tensor) -> Tensor:
@@ -191,6 +195,8 @@ def _weigh(
             raise ValueError(
                 f"mask {tuple(present.shape)} and weights {tuple(scales.shape)} do not broadcast."
             )
+    _refuse_column(scales, points, present, dim)
+    if mask is not None:
         points = torch.where(present[..., None, None], points, identity(points))
         scales = torch.where(present, scales, 0.0)
     batch = torch.broadcast_shapes(points.shape[:-2], scales.shape)

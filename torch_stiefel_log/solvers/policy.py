@@ -25,5 +25,5 @@ def class_budget(geometry: Geometry, restarts: int) -> int:
 
 def start_count(geometry: Geometry, like: Tensor, restarts: int) -> int:
     """Local minima grow more numerous as alpha falls, and are more numerous on complex frames."""
-    restarts_per_curve = 8 if geometry.alpha >= 1 else 3 if geometry.alpha > 1 / 3 else 1
+    restarts_per_curve = 4 if geometry.alpha >= 1 else 3 if geometry.alpha > 1 / 3 else 1
     return max(1, math.ceil(restarts / math.ceil(restarts_per_curve / (1 + like.is_complex()))))

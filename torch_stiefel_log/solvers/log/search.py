@@ -29,14 +29,16 @@ _SHOTS_PER_RESTART = 4
 _ROUGH = 1e-3
 # A shot that arrives is doubted only if it is this close to the best.
 _CLOSE = 1.01
-_NARROW = 3
+_NARROW = 3  # in wider blocks, shooting alone misses minima
 # A shot that turned a block by a right angle has left its class's basin.
 _SLID = 1.4
 _RACE_ITERATIONS, _RACE_GRADIENT, _COARSE_GRADIENT = 12, 5e-3, 1e-4
 # A curve may still lose this many times its squared gradient, and its energy has this error.
 _HOPE, _ENERGY_MARGIN = 4, 1.000005
-_SAME_VELOCITY = 0.05
+_SAME_VELOCITY = 0.05  # a curve this near the best geodesic has nothing new
+# A geodesic this close to a curve's energy is the one that the curve stands for.
 _LANDED = 1.0001
+_FLAT = 1.05  # see `_benefit_of_doubt`
 
 
 class Method(Protocol):
@@ -92,6 +94,11 @@ class Search:
             solved[rows] = ~logs.missed(self.tolerance)
         return solved
 
+    @property
+    def _benefit_of_doubt(self) -> float:
+        """From the embedded metric on, frames have flat valleys where a curve only seems done."""
+        return _FLAT if self.geometry.alpha >= 1 and not self.geometry.blocks else _ENERGY_MARGIN
+
     def _to_beat(self) -> Tensor:
         return self.best.length2_to_beat(self.tolerance)
 
@@ -118,15 +125,13 @@ class Search:
         frames = classes.frames(items, ranks)
         if len(items):
             logs = concatenate([logs, self._shoot_rivals(items, frames)])
-        items, ranks, frames = map(
-            torch.cat, ([everyone, items], [first, ranks], [leading, frames])
-        )
-        doubtful = self._in_doubt(items, frames, logs) & (
-            classes.bound[items, ranks] < self._to_beat()[items] - self.tolerance
-        )
-        table = torch.zeros_like(classes.bound, dtype=torch.long).index_put_(
-            (items, ranks), doubtful.long()
-        )
+        items, ranks = torch.cat([everyone, items]), torch.cat([first, ranks])
+        frames = torch.cat([leading, frames])
+        doubtful = classes.bound[items, ranks] < self._to_beat()[items] - self.tolerance
+        doubtful &= self._in_doubt(items, frames, logs)
+        # Only an item's first `restarts` doubtful classes are descended.
+        table = torch.zeros_like(classes.bound, dtype=torch.long)
+        table[items, ranks] = doubtful.long()
         doubtful &= table.cumsum(1)[items, ranks] <= max(1, restarts)
         self._descend(items[doubtful], frames[doubtful], starts, COARSE)
         return leading
@@ -166,7 +171,7 @@ class Search:
         raced = self._straighten(items, nodes.to(single_precision(nodes)), _RACE_GRADIENT, race)
         waiting = torch.ones_like(items, dtype=torch.bool)
         for finished in itertools.count():
-            waiting &= self._may_win(items, raced)
+            waiting &= self._may_win(items, raced, self._benefit_of_doubt)
             if finished > 1 + self.options.restarts // 8:
                 waiting &= self._to_beat()[items].isinf()
             energy = raced.energy.masked_fill(~waiting, torch.inf)
@@ -207,12 +212,13 @@ class Search:
         self, items: Tensor, nodes: Tensor, gradient: float, limit: float = math.inf
     ) -> Curves:
         limit = int(min(limit, 2 * self.options.max_iterations))
-        curves = straighten(self.geometry, nodes, _LANDED * self._to_beat()[items], gradient, limit)
+        ceiling = max(_LANDED, self._benefit_of_doubt) * self._to_beat()[items]
+        curves = straighten(self.geometry, nodes, ceiling, gradient, limit)
         self.best.iterations.index_add_(0, items, curves.iterations)
         return curves
 
-    def _may_win(self, items: Tensor, curves: Curves) -> Tensor:
+    def _may_win(self, items: Tensor, curves: Curves, margin: float = _ENERGY_MARGIN) -> Tensor:
         geometry, to_beat = self.geometry, self._to_beat()[items]
         hope = _HOPE / min(geometry.alpha, 1) * frobenius(curves.gradient.flatten(1, 2)).square()
         known = frobenius(curves.velocity(geometry) - self.best.velocity[items]) < _SAME_VELOCITY
-        return (curves.energy - hope < _ENERGY_MARGIN * to_beat) & ~(known & to_beat.isfinite())
+        return (curves.energy - hope < margin * to_beat) & ~(known & to_beat.isfinite())
