@@ -3,6 +3,7 @@
 import functools
 import io
 
+import numpy as np
 import pytest
 import torch
 from torch.utils import checkpoint
@@ -100,6 +101,13 @@ def test_every_method_compiles_whole(kind, dtype):
     close(*losses, 1e-5)
     for actual, expected in zip(*(torch.autograd.grad(z, inputs) for z in losses), strict=True):
         close(actual, expected, 1e-7)
+
+
+@needs_new_torch
+def test_numpy_options_compile():
+    options = tsl.SolverOptions(tolerance=np.float64(1e-9), restarts=np.int64(3))
+    distance, (x, y) = tsl.Stiefel(np.float64(0.7), options=options).dist, frames(2, 5, 2)
+    close(torch.compile(distance, fullgraph=True, backend="eager")(x, y), distance(x, y))
 
 
 @needs_new_torch

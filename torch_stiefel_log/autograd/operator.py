@@ -64,7 +64,11 @@ def _decode(text: str, reals: Sequence[float]) -> Any:
     return build(json.loads(text))
 
 
-@torch.library.custom_op("torch_stiefel_log::evaluate", mutates_args=())
+@torch.library.custom_op(
+    "torch_stiefel_log::evaluate",
+    mutates_args=(),
+    schema="(Tensor[] inputs, str text, float[] reals) -> Tensor[]",
+)
 def _evaluate(inputs: list[Tensor], text: str, reals: list[float]) -> list[Tensor]:
     # A dispatch mode calls this with lazy conjugation and negation switched off.
     exclude, keys = torch._C._SetExcludeDispatchKeyGuard, torch._C.DispatchKey

@@ -55,11 +55,11 @@ class SolverOptions:
     backend: Backend = "auto"  # which is also what a pickle without it gets
 
     def __post_init__(self) -> None:
+        # As Python numbers, since a compiler takes NumPy's for tensors.
         if self.tolerance is not None:
-            require_positive("tolerance", self.tolerance)
-        require_count("max_iterations", self.max_iterations)
-        require_count("restarts", self.restarts, least=0)
-        require_count("max_mean_iterations", self.max_mean_iterations)
+            object.__setattr__(self, "tolerance", require_positive("tolerance", self.tolerance))
+        for name, least in (("max_iterations", 1), ("restarts", 0), ("max_mean_iterations", 1)):
+            object.__setattr__(self, name, require_count(name, getattr(self, name), least))
         require_choice("scipy_method", self.scipy_method, ScipyMethod)
         require_choice("scipy_start", self.scipy_start, ScipyStart)
         require_choice("backend", self.backend, Backend)
