@@ -40,8 +40,10 @@ class Config:
     steps: Count
     learning_rate: Positive
     sampling_steps: Count
+    gains: tuple[Positive, ...]
     draws: Count
     output: Path
+    validate: bool = False  # score on the validation part, to choose the settings
 
 
 class Flat:
@@ -55,7 +57,7 @@ class Flat:
     def flow(self, t: Tensor, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
         return torch.lerp(start, end, t), end - start
 
-    def tangent(self, x: Tensor, v: Tensor) -> Tensor:
+    def tangent(self, x: Tensor, v: Tensor, extents: Tensor) -> Tensor:
         return v
 
     def step(self, x: Tensor, v: Tensor) -> Tensor:
@@ -69,9 +71,10 @@ class Chord(Flat):
     def flow(self, t: Tensor, start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
         return torch.func.jvp(self.manifold.projx, *zip(super().flow(t, start, end)))
 
-    def tangent(self, x: Tensor, v: Tensor) -> Tensor:
-        along = x.mT @ v
-        return v - x @ (along + along.mT) / 2
+    def tangent(self, x: Tensor, v: Tensor, extents: Tensor) -> Tensor:
+        """The nearest tangent in angstrom, so that a thin axis does not disturb a long one."""
+        along, moments = x.mT @ v, extents.square() + 0.01
+        return v - x @ ((along + along.mT) * moments.mT / (moments + moments.mT))
 
     def step(self, x: Tensor, v: Tensor) -> Tensor:
         return self.manifold.projx(x + v)
@@ -115,7 +118,8 @@ def train(config: Config, path: Flat, frames: Tensor, extents: Tensor) -> AtomNe
         end, extent = frames[rows], extents[rows]
         t = torch.rand(len(rows), 1, 1).sqrt()  # bond lengths are settled late
         x, velocity = path.flow(t, relabel(path.noise(end), end, extent), end)
-        loss = ((path.tangent(x, network(x, extent, t)) - velocity) * extent).square().mean()
+        guess = path.tangent(x, network(x, extent, t), extent)
+        loss = ((guess - velocity) * extent).square().mean()
         optimiser.zero_grad()
         loss.backward()
         torch.nn.utils.clip_grad_norm_(network.parameters(), 0.5)
@@ -125,12 +129,12 @@ def train(config: Config, path: Flat, frames: Tensor, extents: Tensor) -> AtomNe
 
 
 @torch.no_grad()
-def sample(config: Config, path: Flat, network: AtomNetwork, extents: Tensor) -> Tensor:
-    extents = extents.repeat(config.draws, 1, 1)
+def sample(path: Flat, network: AtomNetwork, extents: Tensor, steps: int, gain: float) -> Tensor:
+    """A `gain` over one settles structures early, which trades variety for validity."""
     x = path.noise(extents.expand(-1, chemistry.ATOMS, -1).clone())
-    for step in range(config.sampling_steps):
-        t = torch.full((len(x), 1, 1), step / config.sampling_steps)
-        x = path.step(x, network(x, extents, t) / config.sampling_steps)
+    for step in range(steps):
+        t = torch.full((len(x), 1, 1), step / steps)
+        x = path.step(x, path.tangent(x, network(x, extents, t), extents) * (gain / steps))
     return x * extents
 
 
@@ -151,10 +155,18 @@ def plot(samples: dict[str, Tensor], count: int = 6) -> Figure:
     return figure
 
 
-def shares(structures: Tensor) -> list[str]:
-    """In percent, with the standard error."""
-    means = (verdict.double().mean().item() for verdict in chemistry.judge(structures))
-    return [f"{100 * m:.1f} ± {100 * (m * (1 - m) / len(structures)) ** 0.5:.1f}" for m in means]
+def percent(verdicts: Tensor) -> str:
+    """With the standard error."""
+    share = verdicts.double().mean().item()
+    return f"{100 * share:.1f} ± {100 * (share * (1 - share) / len(verdicts)) ** 0.5:.1f}"
+
+
+def scores(structures: Tensor, extents: Tensor) -> list[str]:
+    """Valid; so when given exactly the asked moments; with ten hydrogens too; and distinct."""
+    fitted = tsl.Stiefel().projx(structures * extents) * extents
+    valid, saturated = chemistry.judge(fitted)
+    distinct = f"{100 * chemistry.count_distinct(fitted[valid]) / len(fitted):.1f}"
+    return [*map(percent, (chemistry.judge(structures)[0], valid, saturated)), distinct]
 
 
 def main(config: Config) -> None:
@@ -164,18 +176,19 @@ def main(config: Config) -> None:
     frames, extents = chemistry.principal_frames(chemistry.load_isomers())
     tenth = len(frames) // 10
     validation, test, training = torch.randperm(len(frames)).tensor_split([tenth, 2 * tenth])
-    samples = {"data": (frames * extents)[test]}
-    rows = [["data", shares((frames * extents)[validation])[0], *shares(samples["data"]), ""]]
+    held_out = validation if config.validate else test
+    asked = extents[held_out].repeat(config.draws, 1, 1)
+    samples = {"data": (frames * extents)[held_out]}
+    rows = [["data", "", *scores(samples["data"], extents[held_out]), ""]]
     for name in config.paths:
         torch.manual_seed(config.seed)
         path, start = PATHS[name](tsl.Stiefel(config.alpha)), time.perf_counter()
         network = train(config, path, frames[training], extents[training])
         seconds = f"{time.perf_counter() - start:.0f}"
-        tuning, samples[name] = (
-            sample(config, path, network, extents[part]) for part in (validation, test)
-        )
-        rows.append([name, shares(tuning)[0], *shares(samples[name]), seconds])
-    header = ["path", "valid, validation", "valid, test", "and ten hydrogens", "training, s"]
+        for gain in config.gains:
+            samples[name] = sample(path, network, asked, config.sampling_steps, gain)
+            rows.append([name, gain, *scores(samples[name], asked), seconds])
+    header = ["path", "gain", "valid", "at the moments", "and ten H", "distinct", "training, s"]
     save_table(config.output / "molecules.md", header, rows)
     save_figure(config.output / "molecules.png", plot(samples))
 

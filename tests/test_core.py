@@ -4,6 +4,7 @@ import _thread
 import importlib
 import math
 import os
+import signal
 import threading
 
 import numpy as np
@@ -182,11 +183,14 @@ def test_an_interrupt_stops_an_endless_search(count):
     """The timer's thread can only run because the call releases the interpreter's lock."""
     manifold, x = tsl.Stiefel(options=tsl.SolverOptions(restarts=10**12)), frames(count, 8, 4)
     torch.set_num_threads(2)
+    # A process that a script starts in the background ignores interrupts.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Timer(0.3, _thread.interrupt_main).start()
     try:
         with pytest.raises(KeyboardInterrupt):
             manifold.logmap(x, -x)
     finally:
+        signal.signal(signal.SIGINT, handler)
         torch.set_num_threads(1)
     close(tsl.Stiefel().dist(x, x), 0)
 

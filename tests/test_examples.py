@@ -118,12 +118,17 @@ def test_what_counts_as_a_molecule():
     assert not saturated.any()  # the chain has room for sixteen hydrogens
 
 
+def test_relabelled_atoms_are_the_same_molecule():
+    same, ether = zigzag()[[3, 0, 6, 2, 1, 5, 4, 8, 7]], zigzag()[[0, 1, 2, 7, 4, 5, 6, 3, 8]]
+    assert chemistry.count_distinct(torch.stack([zigzag(), -same, ether])) == 2
+
+
 def test_the_molecules_example_runs_on_made_up_chains(tmp_path, monkeypatch):
     monkeypatch.setattr(chemistry, "load_isomers", lambda: zigzag() + torch.randn(20, 9, 3) / 50)
     path = small_config("molecules", tmp_path, steps=3, batch_size=4, sampling_steps=2)
     molecules.main(load(path, molecules.Config))
     table = (tmp_path / "molecules.md").read_text(encoding="utf-8")
-    assert all(re.search(rf"\| {row} \| \d", table) for row in ["data", *molecules.PATHS])
+    assert all(re.search(rf"\| {row} \| [\d.]* \| \d", table) for row in ["data", *molecules.PATHS])
 
 
 def test_validation_parts_come_from_the_training_parts():

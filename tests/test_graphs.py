@@ -60,6 +60,14 @@ def test_a_full_graph_with_changing_batch_sizes():
         check_like_eager(compiled, model, features(7))
 
 
+@pytest.mark.skipif(torch.__version__ >= "2.13", reason="needs an older torch")
+def test_an_old_compiler_breaks_the_graph_or_says_why_not():
+    model = all_layers()
+    with pytest.raises(RuntimeError, match=r"whole graphs need torch 2\.13"):
+        torch.compile(model, fullgraph=True, backend="eager")(features(2))
+    check_like_eager(torch.compile(model, backend="aot_eager"), model, features(2))
+
+
 @needs_new_torch
 @pytest.mark.parametrize("strict", [False, True])
 def test_export(strict):
@@ -138,6 +146,7 @@ def test_a_trace_holds_at_other_values():
     check_like_eager(torch.jit.trace(model, features(2)), model, features(2))
 
 
+@pytest.mark.skipif(torch.__version__ < "2.5", reason="needs torch 2.5")
 @pytest.mark.parametrize("saved", [[], ["mm", "bmm", "addmm", "baddbmm"], ["evaluate"]])
 @pytest.mark.parametrize("method", ["logmap", "dist", "expmap"])
 def test_selective_checkpointing(method, saved):

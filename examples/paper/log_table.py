@@ -79,7 +79,8 @@ def plot(name: str, cells: list[tuple[float, float]], rows: list[list[list[str]]
     axes = figure.subplots()
     labels = "the paper", "its method here", "default"
     for index, (label, column) in enumerate(zip(labels, zip(*rows, strict=True), strict=True)):
-        shares = [float(figures[-1].split("/")[0]) for figures in column]
+        texts = (figures[-1].split("/")[0] for figures in column)
+        shares = [float(text) if text.replace(".", "", 1).isdigit() else math.nan for text in texts]
         axes.bar([i + 0.27 * (index - 1) for i in range(len(cells))], shares, 0.27, label=label)
     axes.set_xticks(range(len(cells)), [f"{distance}π\n{alpha}" for distance, alpha in cells])
     axes.set(xlabel="distance and alpha", ylabel="not worse, %", title=name)

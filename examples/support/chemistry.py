@@ -61,3 +61,9 @@ def judge(positions: Tensor) -> tuple[Tensor, Tensor]:
     connected = (torch.matrix_power(orders + torch.eye(ATOMS), ATOMS - 1) > 0).flatten(-2).all(-1)
     valid = connected & ~impossible.flatten(-2).any(-1) & (free >= 0).all(-1)
     return valid, valid & (free.sum(-1) == HYDROGENS)
+
+
+def count_distinct(positions: Tensor) -> int:
+    """The number of different bond graphs, told apart by their spectra."""
+    graphs = bond_orders(positions)[0].double().sqrt() + torch.pi * IS_OXYGEN.diag()
+    return len(torch.linalg.eigvalsh(graphs).round(decimals=5).unique(dim=0))

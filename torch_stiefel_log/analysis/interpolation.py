@@ -40,7 +40,7 @@ class Curve:
 
         Raises `ValueError` for a time outside the first and the last: there is no extrapolation.
         """
-        t, (first, last) = _as_times(t, "t", self.times), self.times.detach()[[0, -1]].tolist()
+        t, first, last = _as_times(t, "t", self.times), self.times[0].item(), self.times[-1].item()
         slack = _ROUNDING * (last - first) + torch.finfo(torch.float32).eps * min(
             max(-first, last), 1e3 * (last - first)
         )

@@ -239,7 +239,7 @@ def _evaluate(smooth: SmoothMap, inputs: Sequence[Tensor]) -> Tensors:
 
 def _apply(smooth: SmoothMap, inputs: Tensors) -> Tensors:
     """Skip the Function's fixed cost, a good part of a small call, when nothing tracks."""
-    if torch.compiler.is_compiling():  # the compiler gave up on a caller, and starts again here
+    if torch.compiler.is_dynamo_compiling():  # it gave up on a caller, and starts again here
         return _apply_eagerly(smooth, inputs)
     tracked = (
         _is_transformed()

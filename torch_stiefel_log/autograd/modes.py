@@ -16,6 +16,16 @@ def opaque(function: Function) -> Function:
     return cast(Function, torch.compiler.disable(function))
 
 
+def opaque_to_old_torch(function: Function) -> Function:
+    """Some older compilers crash inside the maps, so all of them break the graph instead."""
+    if torch.__version__ >= "2.13":
+        return function
+    wrapped = opaque(function)
+    # With `fullgraph=True`, the compiler's error shows this name.
+    wrapped.__qualname__ += " (whole graphs need torch 2.13)"
+    return wrapped
+
+
 def autocast_is_on(like: Tensor) -> bool:
     kind = "cpu" if like.is_cpu else like.device.type
     is_available = kind == "cpu" or torch.amp.autocast_mode.is_autocast_available(kind)

@@ -10,7 +10,7 @@ from ..autograd.closed_forms import Flow, Follow, Inner, LowerBound, Project
 from ..autograd.distance import SquaredDistance
 from ..autograd.factors import Polar
 from ..autograd.log import Log
-from ..autograd.modes import without_autocast
+from ..autograd.modes import opaque_to_old_torch, without_autocast
 from ..autograd.precision import full_precision
 from ..geometry.metric import Geometry
 from ..linalg.matrices import identity
@@ -89,6 +89,7 @@ class FrameManifold(geoopt.Manifold):
         blocks = f"blocks={self.blocks}, " if self.blocks else ""
         return f"{blocks}alpha={self.alpha}, alpha0={self.alpha0}"
 
+    @opaque_to_old_torch
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         """The end of the geodesic from x with velocity u, `(..., n, p)`.
 
@@ -115,11 +116,13 @@ class FrameManifold(geoopt.Manifold):
         """`logmap` with a report on each item, in place of `ConvergenceError`."""
         return LogResult(*self._log(x, y, reports=False))
 
+    @opaque_to_old_torch
     def _log(self, x: Tensor, y: Tensor, reports: bool) -> tuple[Tensor, ...]:
         (x, y), dtype = prepare(self.blocks, x=x, y=y)
         tangent, *status = Log(self._geometry(x), self._settings(), reports)(x, y)
         return tangent if tangent.dtype == dtype else tangent.to(dtype), *status
 
+    @opaque_to_old_torch
     def _dist2(self, x: Tensor, y: Tensor) -> tuple[Tensor, torch.dtype]:
         (x, y), dtype = prepare(self.blocks, x=x, y=y)
         return self.alpha0 * SquaredDistance(self._geometry(x), self._settings())(x, y)[0], dtype
@@ -133,6 +136,7 @@ class FrameManifold(geoopt.Manifold):
         square, dtype = self._dist2(x, y)
         return scalars_like(_root(square), dtype, keepdim)
 
+    @opaque_to_old_torch
     def dist_lower_bound(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         """A length that no curve from x to y is shorter than, `(...)`, in closed form.
 
@@ -145,6 +149,7 @@ class FrameManifold(geoopt.Manifold):
         square = self.alpha0 * LowerBound(self._geometry(x))(x, y)[0]
         return scalars_like(_root(square), dtype, keepdim)
 
+    @opaque_to_old_torch
     def geodesic(self, t: float | Tensor, x: Tensor, y: Tensor) -> Tensor:
         """`expmap(x, t * logmap(x, y))`, `(..., n, p)`. Raises as those do.
 
@@ -154,6 +159,7 @@ class FrameManifold(geoopt.Manifold):
         (x, y), dtype = prepare(self.blocks, x=x, y=y)
         return self.expmap(x, prepare_times(t, x=x, y=y) * self.logmap(x, y)).to(dtype)
 
+    @opaque_to_old_torch
     def geodesic_flow(self, t: float | Tensor, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         """The point `expmap(x, t * u)` and its derivative in t, each `(..., n, p)`.
 
@@ -165,6 +171,7 @@ class FrameManifold(geoopt.Manifold):
         point, velocity = Flow(self._geometry(x), self._settings())(*tensors)
         return point.to(dtype), velocity.to(dtype)
 
+    @opaque_to_old_torch
     def parallel_transport(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
         """v carried along t -> `expmap(x, t u)` to t = 1 by the Levi-Civita connection.
 
@@ -174,6 +181,7 @@ class FrameManifold(geoopt.Manifold):
         (x, u, v), dtype = prepare(self.blocks, x=x, u=u, v=v)
         return Follow(self._geometry(x), self._settings())(x, u, v)[0].to(dtype)
 
+    @opaque_to_old_torch
     def _project(self, power: int, **named: Tensor) -> Tensor:
         (x, u), dtype = prepare(self.blocks, **named)
         tangent = Project(tuple(named), self._geometry(x), power)(x, u)[0]
@@ -190,12 +198,14 @@ class FrameManifold(geoopt.Manifold):
         """The tangent g with `inner(x, g, v)` = Re tr(u^H v) for all tangents v, `(..., n, p)`."""
         return self._project(-1, x=x, u=u)
 
+    @opaque_to_old_torch
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """`proju(y, v)`: the cheap transport for optimisers. See `parallel_transport`."""
         (start, _, _), _ = prepare(self.blocks, x=x, y=y, v=v)
         require_points(start.detach(), "x")  # only for its checks
         return self._project(0, y=y, v=v)
 
+    @opaque_to_old_torch
     def expmap_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """y = `expmap(x, u)`, and `transp(x, y, v)`. For optimisers: v's values are not checked."""
         (x, u, v), dtype = prepare(self.blocks, x=x, u=u, v=v)
@@ -211,6 +221,7 @@ class FrameManifold(geoopt.Manifold):
         (x, *vectors), dtype = prepare(self.blocks, **named)
         return self.alpha0 * Inner(tuple(named), self._geometry(x))(x, *vectors)[0], dtype
 
+    @opaque_to_old_torch
     def inner(
         self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
     ) -> Tensor:
@@ -218,16 +229,19 @@ class FrameManifold(geoopt.Manifold):
         vectors = {"u": u} if v is None else {"u": u, "v": v}
         return scalars_like(*self._inner(x=x, **vectors), keepdim)
 
+    @opaque_to_old_torch
     def component_inner(self, x: Tensor, u: Tensor, v: Tensor | None = None) -> Tensor:
         """`inner` of tangents, `(..., 1, 1)`. For optimisers: it checks and projects no values."""
         (x, *vectors), dtype = prepare(self.blocks, x=x, u=u, **({} if v is None else {"v": v}))
         return scalars_like(self.alpha0 * Inner((), self._geometry(x))(x, *vectors)[0], dtype, True)
 
+    @opaque_to_old_torch
     def norm(self, x: Tensor, u: Tensor, *, keepdim: bool = False) -> Tensor:
         """The square root of `inner(x, u)`, `(...)`, with gradient zero at u = 0."""
         square, dtype = self._inner(x=x, u=u)
         return scalars_like(_root(square), dtype, keepdim)
 
+    @opaque_to_old_torch
     def projx(self, x: Tensor) -> Tensor:
         """The nearest frame x (x^H x)^(-1/2) to any finite x, `(..., n, p)`.
 

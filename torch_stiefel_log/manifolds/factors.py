@@ -6,11 +6,12 @@ from torch import Tensor
 
 from ..autograd.closed_forms import DriftCheck
 from ..autograd.factors import LeadingVectors, MappedFrame
-from ..autograd.modes import autocast_is_on
+from ..autograd.modes import autocast_is_on, opaque_to_old_torch
 from .inputs import prepare, working_dtype
 from .mean import unscaled
 
 
+@opaque_to_old_torch
 def leading_frame(features: Tensor, p: int) -> Tensor:
     working = working_dtype(features, "features")
     if features.ndim < 2 or features.shape[-2] < p or features.shape[-1] < p:
@@ -22,6 +23,7 @@ def leading_frame(features: Tensor, p: int) -> Tensor:
     return frame if autocast_is_on(features) else frame.to(features.dtype)
 
 
+@opaque_to_old_torch
 def map_frame(manifold: geoopt.Manifold, matrix: Tensor, x: Tensor) -> Tensor:
     """Block Gram-Schmidt on `matrix @ x`, with a polar factor for each block."""
     manifold = unscaled(manifold)
@@ -35,6 +37,7 @@ def map_frame(manifold: geoopt.Manifold, matrix: Tensor, x: Tensor) -> Tensor:
     return MappedFrame(manifold._geometry(x))(matrix, x)[0].to(dtype)
 
 
+@opaque_to_old_torch
 def checked_parameter(frames: Tensor, name: str, is_needed: bool) -> Tensor:
     """`frames`, after an error if they have drifted, or a warning if no frame `is_needed`."""
     zero = DriftCheck(name, is_needed)(frames.detach().to(working_dtype(frames, name)))[0]

@@ -23,12 +23,12 @@ class Stiefel(FrameManifold):
     alpha0 : float
         Scales lengths by its square root, and changes no geodesic.
     solver : {"auto", "scipy"}
-        "auto" solves logs as a batch in torch, and gives SciPy only what is left.
+        "auto" shoots and searches, and gives SciPy only what is left.
         "scipy" uses the trust region for every item.
     on_failure : {"raise", "warn"}
         Whether a solve that fails raises `ConvergenceError`, or warns and goes on.
     options : SolverOptions, optional
-        Tolerance and limits.
+        Tolerance, limits and back end.
 
     Raises
     ------

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..arguments import require_count
 from ..autograd.function import SmoothMap
 from ..autograd.mean import Mean
-from ..autograd.modes import opaque
+from ..autograd.modes import opaque, opaque_to_old_torch
 from ..geometry.metric import Geometry
 from ..linalg.matrices import identity
 from ..solvers.mean.ranks import Ranks
@@ -76,8 +76,7 @@ def frechet_mean(
     """
     if group is not None:
         return _sharded_mean(manifold, points, weights, dim, mask, Ranks(group))
-    sets = weighted_sets(manifold, points, weights, dim, mask)
-    return sets.apply(Mean(sets.geometry, sets.settings, sets.dim, Ranks()))
+    return _local_mean(weighted_sets(manifold, points, weights, dim, mask))
 
 
 class WeightedSets(NamedTuple):
@@ -95,6 +94,7 @@ class WeightedSets(NamedTuple):
         return average(self.points, self.weights, self.present)[0].to(self.dtype)
 
 
+@opaque_to_old_torch
 def weighted_sets(
     manifold: geoopt.Manifold,
     points: Tensor,
@@ -107,6 +107,11 @@ def weighted_sets(
     dim = _member_dim(dim, points)
     tensors = _weigh(points, weights, mask, dim)
     return WeightedSets(manifold._geometry(points), manifold._settings(), *tensors, dim, dtype)
+
+
+@opaque_to_old_torch
+def _local_mean(sets: WeightedSets) -> Tensor:
+    return sets.apply(Mean(sets.geometry, sets.settings, sets.dim, Ranks()))
 
 
 @opaque

@@ -18,7 +18,7 @@ class LogResult(NamedTuple):
         The Frobenius distance from the geodesic's end to y, or to y's flag, plus an estimate
         of the rounding in `tangent`.
     iterations : Tensor of int
-        Shooting, Newton and trust-region steps, summed over all starts.
+        Shooting, descent, Newton and trust-region steps, summed over all starts.
     solver : Tensor of int
         The `Solver` whose answer was kept.
     proven_shortest : Tensor of bool

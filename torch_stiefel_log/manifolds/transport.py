@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from ..autograd.closed_forms import Reframe
+from ..autograd.modes import opaque_to_old_torch
 from .base import FrameManifold
 from .inputs import same_rank
 
@@ -12,6 +13,7 @@ def transport_to(manifold: FrameManifold, x: Tensor, u: Tensor, v: Tensor, y: Te
     return at_frame(manifold.parallel_transport(x, u, v), manifold.expmap(x, u), y)
 
 
+@opaque_to_old_torch
 def at_frame(v: Tensor, end: Tensor, y: Tensor) -> Tensor:
     """The tangent v at `end`, written at the frame y of the same point."""
     return Reframe()(*same_rank([v, end, y]))[0]

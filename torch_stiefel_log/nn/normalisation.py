@@ -93,7 +93,8 @@ class BatchNorm(FrameLayer):
     def _track(self, mean: Tensor, variance: Tensor) -> None:
         is_first = self.num_batches_tracked == 0
         old = torch.where(is_first, mean, self._running_mean(mean))
-        self.running_mean.copy_(unscaled(self.manifold).geodesic(self.momentum, old, mean))
+        moved = unscaled(self.manifold).geodesic(self.momentum, old, mean)
+        self.running_mean.copy_(moved)
         old = torch.where(is_first, variance, self.running_var.real)
         self.running_var.copy_(old + self.momentum * (variance - old))
         self.num_batches_tracked.add_(1)
