@@ -92,4 +92,21 @@ class Buffer {
   Lanes* data_ = nullptr;
 };
 
+// The same on the stack. The compiler's own copy moves half vectors, which stalls the next read.
+template <int Count>
+class Stacked {
+ public:
+  Stacked() = default;
+  Stacked(const Stacked& other) { *this = other; }
+  Stacked& operator=(const Stacked& other) {
+#pragma GCC unroll 8
+    for (int i = 0; i < Count; ++i) data_[i] = other.data_[i];
+    return *this;
+  }
+  Lanes* data() { return data_.data(); }
+
+ private:
+  std::array<Lanes, Count> data_;
+};
+
 }  // namespace core

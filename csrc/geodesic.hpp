@@ -68,7 +68,7 @@ struct Geometry {
   Index blocks() const { return static_cast<Index>(edges.size()) - 1; }
   double twist() const { return blocks() == 1 ? 0 : 1 - 2 * alpha; }
   M diagonal_blocks(M a) const { return masked(std::move(a), inside); }
-  M horizontal(const M& a) const {
+  INLINE M horizontal(const M& a) const {
     M result = skew(a);
     if (blocks()) add(result, -1, diagonal_blocks(result));
     return result;
@@ -88,20 +88,20 @@ struct Geometry {
 template <class M>
 class Rotation {
  public:
-  Rotation(M a, M up, M down)
+  INLINE Rotation(M a, M up, M down)
       : a_(std::move(a)), up_(std::move(up)), down_(std::move(down)), speed_(up_ * down_) {
     const double turn = std::sqrt(dot(a_, a_) * M::planes / 8);
     turns_ = turn != 0;
     reach_ = turn + std::sqrt(square(turn) + norm(speed_));
   }
-  Rotation(const Geometry<M>& geometry, const Reduced<M>& v)
+  INLINE Rotation(const Geometry<M>& geometry, const Reduced<M>& v)
       : Rotation(2 * geometry.alpha * v.top, adjoint(v.rest), v.rest) {}
 
   double reach() const { return reach_; }
   // Calls `use` with each degree from one on, and its term in the top rows of exp(t X) z. Takes
   // z's top, and `up` times its rest.
   template <class Use>
-  void series(double t, M term, M next, double accuracy, Use use) const {
+  INLINE void series(double t, M term, M next, double accuracy, Use use) const {
     const double angle = std::abs(t) * reach_;
     scale(next, -t);
     M later = term;
@@ -123,7 +123,7 @@ class Rotation {
     const int pieces = angle < 1e3 ? 1 + static_cast<int>(angle / 6) : 1;
     for (int piece = 0; piece < pieces; ++piece) {
       M integral = z.top;
-      series(t / pieces, z.top, up_ * z.rest, accuracy, [&](int k, const M& term) {
+      series(t / pieces, z.top, up_ * z.rest, accuracy, [&](int k, const M& term) __attribute__((always_inline)) {
         add(z.top, 1, term);
         add(integral, reciprocals[k + 1], term);
       });
@@ -223,12 +223,12 @@ Reduced<M> approximate_inverse(const Geometry<M>& geometry, const Reduced<M>& ve
   const bool diverges = geometry.alpha > 1 && square(geometry.alpha) * spread > 0.7;
   const double alpha = diverges ? 1 : geometry.alpha;
   const M a = geometry.alpha / alpha * velocity.top, &r = velocity.rest;
-  const auto turn = [&](const Reduced<M>& z, double weight) {
+  const auto turn = [&](const Reduced<M>& z, double weight) __attribute__((always_inline)) {
     M mixed = -1 * cross<M>(r, z.rest);
     add_product(mixed, weight, a, z.top);
     return mixed;
   };
-  const auto add_leave = [&](M& sum, const Reduced<M>& z) {
+  const auto add_leave = [&](M& sum, const Reduced<M>& z) __attribute__((always_inline)) {
     add_product(sum, alpha, r, z.top);
     add_product(sum, -alpha, z.rest, a);
   };

@@ -101,7 +101,7 @@ class Matrix {
 
  private:
   Index rows_, cols_;
-  std::conditional_t<Size != 0, std::array<Lanes, Index{Size} * planes>, Buffer> storage_;
+  std::conditional_t<Size != 0, Stacked<Size * planes>, Buffer> storage_;
 };
 
 // Anything with dot, add and scale is a vector.
@@ -124,11 +124,11 @@ INLINE V operator*(double factor, V a) {
   return a;
 }
 template <class V>
-double norm(const V& a) {
+INLINE double norm(const V& a) {
   return std::sqrt(dot(a, a));
 }
 template <class V>
-V shorten(V step, double longest) {
+INLINE V shorten(V step, double longest) {
   if (dot(step, step) > square(longest)) scale(step, longest / norm(step));
   return step;
 }
@@ -273,7 +273,7 @@ M identity(Index size) {
 
 // The entries of a where the real `mask` is one.
 template <class M>
-M masked(M a, const M& mask) {
+INLINE M masked(M a, const M& mask) {
   for (int plane = 0; plane < M::planes; ++plane)
     for (Index i = 0; i < a.size() / M::planes; ++i) a.row(0, plane)[i] *= mask.row(0)[i];
   return a;

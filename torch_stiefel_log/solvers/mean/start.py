@@ -26,17 +26,13 @@ def nudge(mean: Tensor) -> Tensor:
 
 def nudged_chordal_mean(geometry: Geometry, sets: Sets) -> Tensor:
     """`rough_chordal_mean`, nudged if the set is spread."""
-    mean, points, weights, ranks = (
-        rough_chordal_mean(geometry, sets),
-        sets.points,
-        sets.weights,
-        sets.ranks,
-    )
-    overlap, p = cross_gram(mean.unsqueeze(1), points), mean.shape[-1]
+    points, weights, ranks = sets.points, sets.weights, sets.ranks
+    mean, p = rough_chordal_mean(geometry, sets), points.shape[-1]
     if geometry.blocks:
+        overlap = cross_gram(mean.unsqueeze(1), points)
         chords = p - dot(overlap, geometry.diagonal_blocks(overlap))
     else:
-        chords = 2 * (p - overlap.diagonal(dim1=2, dim2=3).real.sum(2))
+        chords = 2 * (p - dot(mean.unsqueeze(1), points))
     spread = worst_member(chords * (weights > 0), ranks) > _TIGHT
     if not spread.any():
         return mean
@@ -64,9 +60,10 @@ def rough_chordal_mean(geometry: Geometry, sets: Sets) -> Tensor:
     if geometry.blocks:
         return _chordal_flag(geometry, sets)
     total = sets.ranks.sum(weighted_sum(sets.weights, sets.points))
-    left, _, right = torch.linalg.svd(total, full_matrices=False)
-    if geometry.has_two_components(total):
-        left[..., -1] *= torch.linalg.det(left @ right @ sets.anchor.mT).sign().unsqueeze(1)
+    if not geometry.has_two_components(total):
+        return polar(total)
+    left, _, right = torch.linalg.svd(total)
+    left[..., -1] *= torch.linalg.det(left @ right @ sets.anchor.mT).sign().unsqueeze(1)
     mean: Tensor = left @ right
     return mean
 
