@@ -7,6 +7,9 @@
 #include <utility>
 #include <vector>
 
+// An operation on a small matrix is a few instructions, fewer than a call.
+#define INLINE __attribute__((always_inline)) inline
+
 namespace core {
 
 using Index = std::ptrdiff_t;
@@ -14,14 +17,14 @@ using Lanes = double __attribute__((vector_size(32)));
 
 class Pool {
  public:
-  static void* take(size_t bytes) {
+  INLINE static void* take(size_t bytes) {
     const int level = level_of(bytes);
     if (level >= levels) return ::operator new(bytes, alignment);
     Spare*& spare = spare_[level];
     return spare ? std::exchange(spare, spare->next)
                  : ::operator new(size_t{1} << level, alignment);
   }
-  static void give(void* block, size_t bytes) {
+  INLINE static void give(void* block, size_t bytes) {
     const int level = level_of(bytes);
     if (level >= levels) return ::operator delete(block, alignment);
     Spare*& spare = spare_[level];
@@ -67,9 +70,9 @@ using List = std::vector<T, Pooled<T>>;
 class Buffer {
  public:
   Buffer() = default;
-  explicit Buffer(Index size)
+  INLINE explicit Buffer(Index size)
       : size_(size), data_(size ? Pooled<Lanes>().allocate(size) : nullptr) {}
-  Buffer(const Buffer& other) : Buffer(other.size_) {
+  INLINE Buffer(const Buffer& other) : Buffer(other.size_) {
     // Adding zero keeps this a loop, which for small matrices is faster than a call to memmove.
     for (Index i = 0; i < size_; ++i) data_[i] = other.data_[i] + 0;
   }
@@ -78,7 +81,7 @@ class Buffer {
     swap(other);
     return *this;
   }
-  ~Buffer() {
+  INLINE ~Buffer() {
     if (data_ != nullptr) Pooled<Lanes>().deallocate(data_, size_);
   }
   void swap(Buffer& other) noexcept {

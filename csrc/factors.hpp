@@ -17,11 +17,13 @@ struct Cholesky {
       const double pivot = std::real(upper(j, j));
       is_definite = pivot > 0;
       if (!is_definite) return;
-      for (M* part : {&upper, &inverse_adjoint}) scale_row(*part, j, 1 / std::sqrt(pivot));
+      // Rows are scaled last, so that the next pivot does not wait for a square root.
+      const double reciprocal = 1 / pivot;
       for (Index i = j + 1; i < upper.cols(); ++i) {
-        const auto factor = -conjugate(upper(j, i));
+        const auto factor = -reciprocal * conjugate(upper(j, i));
         for (M* part : {&upper, &inverse_adjoint}) mix_rows(*part, i, 1, factor, j);
       }
+      for (M* part : {&upper, &inverse_adjoint}) scale_row(*part, j, std::sqrt(reciprocal));
     }
   }
 };

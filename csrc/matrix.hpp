@@ -15,9 +15,6 @@
 
 #include "buffer.hpp"
 
-// An operation on a small matrix is a few instructions, fewer than a call.
-#define INLINE __attribute__((always_inline)) inline
-
 namespace core {
 
 using Complex = std::complex<double>;

@@ -34,6 +34,8 @@ class Mean {
     MeanState<M> state{std::move(mean), Tall(geometry_.n, geometry_.p), identity<M>(geometry_.p)};
     Tall direction = state.gradient;
     M along(geometry_.p, geometry_.p);
+    state.offsets.reserve(points_.size());
+    state.coefficients.reserve(points_.size());
     for (size_t i = 0; i < points_.size(); ++i) {
       Pair<M> pair(geometry_, plan_, state.mean, points_[i]);
       const Reduced<M> estimate = pair.estimate();

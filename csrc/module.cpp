@@ -239,10 +239,11 @@ struct Sets {
             "The core was given the wrong number of weights.");
   }
   template <class M>
-  Mean<M> load(const Geometry<M>& geometry, const Plan& plan, Index set) const {
+  Mean<M> load(const Geometry<M>& geometry, const Plan& plan, Index set, bool are_frames) const {
     List<typename M::Large> frames;
-    for (Index i = 0; i < members; ++i)
-      frames.push_back(load_frame(geometry, points, set * members + i));
+    for (Index item = set * members; item < (set + 1) * members; ++item)
+      frames.push_back(are_frames ? points.load<typename M::Large>(item)
+                                  : load_frame(geometry, points, item));
     return Mean<M>(geometry, plan, std::move(frames),
                    {weights + set * members, weights + (set + 1) * members});
   }
@@ -261,7 +262,7 @@ Result means(const Plan& plan, Index threads, const Arrays& inputs, const Sets::
               softenings = call.matrices({sets.count}, call.p),
               coefficients = call.matrices(call.shape, 2 * call.p);
   return call.run(sets.count, [&](const auto& geometry, Index set) {
-    const auto problem = sets.load(geometry, plan, set);
+    const auto problem = sets.load(geometry, plan, set, false);
     const auto state =
         descend(problem, problem.evaluate(load_frame(geometry, starts, set), nullptr, loosest_log),
                 plan.max_mean_iterations);
@@ -275,7 +276,7 @@ Result means(const Plan& plan, Index threads, const Arrays& inputs, const Sets::
   });
 }
 
-// (points, [A; C], means, cotangents) -> the residual, and the gradients in weights and points.
+// (frames, [A; C], means, cotangents) -> the residual, and the gradients in weights and points.
 Result mean_gradients(const Plan& plan, Index threads, const Arrays& inputs,
                       const Sets::Weights& weights) {
   Call call(plan, threads, {inputs.at(0)});
@@ -287,7 +288,7 @@ Result mean_gradients(const Plan& plan, Index threads, const Arrays& inputs,
   const Batch at_points = call.matrices(call.shape, call.n);
   return call.run(sets.count, [&](const auto& geometry, Index set) {
     using Tall = typename std::decay_t<decltype(geometry)>::Tall;
-    const auto problem = sets.load(geometry, plan, set);
+    const auto problem = sets.load(geometry, plan, set, true);
     const Tall mean = load_frame(geometry, ends, set);
     const auto cotangent = load_vector(geometry, bs, set);
     const double size = cotangent.second;
