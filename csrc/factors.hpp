@@ -21,7 +21,8 @@ struct Cholesky {
       const double reciprocal = 1 / pivot;
       for (Index i = j + 1; i < upper.cols(); ++i) {
         const auto factor = -reciprocal * conjugate(upper(j, i));
-        for (M* part : {&upper, &inverse_adjoint}) mix_rows(*part, i, 1, factor, j);
+        mix_rows(upper, i, 1, factor, j, j / 4);
+        mix_rows(inverse_adjoint, i, 1, factor, j, 0, j / 4);
       }
       for (M* part : {&upper, &inverse_adjoint}) scale_row(*part, j, std::sqrt(reciprocal));
     }

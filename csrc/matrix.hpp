@@ -305,11 +305,14 @@ typename M::Scalar row_dot(const M& a, Index i, Index j) {
     return part(0, 0);
 }
 
-// Row i <- own * row i + other * row j.
+// Row i <- own * row i + other * row j, in the vectors from `first` to `last`.
 template <class M>
-void mix_rows(M& a, Index i, double own, typename M::Scalar other, Index j) {
+INLINE void mix_rows(M& a, Index i, double own, typename M::Scalar other, Index j, Index first = 0,
+                     Index last = PTRDIFF_MAX) {
   Lanes *to = a.row(i), *from = a.row(j);
-  for (Index k = 0, count = a.stride(), imaginary = a.size() / 2; k < count; ++k) {
+  const Index imaginary = a.size() / 2;
+  last = std::min(last, a.stride() - 1);
+  for (Index k = M::fixed_size ? 0 : first; k <= (M::fixed_size ? 0 : last); ++k) {
     const Lanes real = from[k];
     to[k] = own * to[k] + std::real(other) * real;
     if constexpr (M::is_complex) {

@@ -136,7 +136,7 @@ class Search {
       return challenge(shoot_from(frame, std::move(start), plan_.search_goal));
     Log<M> log = shoot_from(frame, std::move(start), rough);
     best_.iterations += log.iterations;
-    if (!(std::sqrt(log.length2_to_beat(rough)) < std::sqrt(to_beat()) + 2 * rough)) return log;
+    if (!(std::sqrt(log.length2_to_beat(rough)) < std::sqrt(to_beat()) + rough / 2)) return log;
     return challenge(shoot_from(frame, log.velocity, plan_.search_goal));
   }
 

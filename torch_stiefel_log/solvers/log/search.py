@@ -25,7 +25,7 @@ from .record import Logs, challenge, unsolved
 from .starts import start_curve
 
 _SHOTS_PER_RESTART = 4
-# The residual, and so the error in length, at which rival classes are compared.
+# The residual at which rival classes are compared. Their lengths err only at second order in it.
 _ROUGH = 1e-3
 # A shot that arrives is doubted only if it is this close to the best.
 _CLOSE = 1.01
@@ -142,7 +142,7 @@ class Search:
         self.best.iterations.index_add_(0, items, logs.iterations)
         length2 = logs.length2_to_beat(_ROUGH)
         to_beat = self._to_beat().scatter_reduce(0, items, length2, "amin")[items]
-        rows = rows_where(length2.sqrt() < to_beat.sqrt() + 2 * _ROUGH)
+        rows = rows_where(length2.sqrt() < to_beat.sqrt() + _ROUGH / 2)
         if len(rows):
             logs.residual[rows] = self._try(self.shoot, items[rows], logs.velocity[rows]).residual
         return logs

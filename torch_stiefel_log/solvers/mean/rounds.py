@@ -52,5 +52,7 @@ def _falls_outside(means: Means) -> Tensor:
     """Whether the cost curves down towards a row that no member uses, where its Hessian is
     1 - softening. The first nudge has not tried those."""
     unused = (means.mean == 0).all(2).any(1)
+    if not unused.any():
+        return unused
     hessian = add_identity_(-means.softening, 1 + epsilon(means.mean) ** 0.5)
     return unused & (torch.linalg.cholesky_ex(hessian).info != 0)
