@@ -73,24 +73,21 @@ class Mean {
   MeanState<M> advance(const MeanState<M>& state, Tall& step) const {
     step = shorten(std::move(step), 1);
     return evaluate(Geodesic(geometry_, state.mean, step).point(), &state,
-                    std::min(0.02 * state.slope, loosest_log));
+                    std::min(0.004 * state.slope, loosest_log));
   }
 
-  // Calls `emit` with each member's gradients in its point and its weight. Returns the residual.
+  // Calls `emit` with each member's gradient in its point, as a matrix and its factor, and in its
+  // weight. Returns the residual.
   template <class Coefficients, class Emit>
   double pull_back(const Tall& mean, Coefficients coefficients, const Tall& cotangent,
                    Emit emit) const {
-    List<Tall> logs;
-    for (const Tall& point : points_) {
-      Pair<M> pair(geometry_, plan_, mean, point);
-      pair.coefficients = coefficients(logs.size());
-      logs.push_back(pair.tangent());
-    }
     List<Pullback<M>> geodesics;
-    geodesics.reserve(logs.size());
+    geodesics.reserve(points_.size());
     M softening(geometry_.p, geometry_.p);
-    for (size_t i = 0; i < logs.size(); ++i) {
-      const M& r = geodesics.emplace_back(geometry_, plan_, mean, logs[i]).velocity.rest;
+    for (size_t i = 0; i < points_.size(); ++i) {
+      Pair<M> pair(geometry_, plan_, mean, points_[i]);
+      pair.coefficients = coefficients(i);
+      const M& r = geodesics.emplace_back(geometry_, plan_, mean, pair.tangent()).velocity.rest;
       add(softening, weights_[i] / 3, cross<M>(r, r));
     }
     double worst = 0;
@@ -99,7 +96,7 @@ class Mean {
       const M top = cross<M>(mean, step.v);
       Tall sum = 0 * step.v;
       Reduced<M> shared = 0 * Reduced<M>::origin(geometry_.p);  // the factors of the mean and of v
-      for (size_t i = 0; i < logs.size(); ++i) {
+      for (size_t i = 0; i < points_.size(); ++i) {
         const Reduced<M> coordinates{top, cross<M>(geodesics[i].q, step.v)};
         auto [inside, residual] = geodesics[i].solve(coordinates, std::min(allowed_error, 0.01));
         worst = std::max(worst, residual);
@@ -121,11 +118,12 @@ class Mean {
           return Step{stretch(mean, geometry_.project(mean, step.v), softening)};
         });
     const auto& [solution, images] = solved.first;
-    for (size_t i = 0; i < images.size(); ++i)
-      emit(i,
-           weights_[i] * geodesics[i].target_gradient(
-                             images[i], solution, geodesics[i].coordinates(solution), points_[i]),
-           dot(logs[i], solution));
+    const M top = cross<M>(mean, solution);
+    for (size_t i = 0; i < images.size(); ++i) {
+      const Reduced<M> coordinates{top, cross<M>(geodesics[i].q, solution)};
+      emit(i, geodesics[i].target_gradient(images[i], solution, coordinates, points_[i]),
+           weights_[i], dot(geodesics[i].velocity, coordinates));
+    }
     if (images.empty()) return infinity;
     return std::max(
         {worst, solved.second,

@@ -295,13 +295,13 @@ Result mean_gradients(const Plan& plan, Index threads, const Arrays& inputs,
     const auto log = [&](Index i) {
       return load_coefficients(geometry, coefficients, set * sets.members + i);
     };
-    const auto emit = [&](Index i, const Tall& at_point, double at_weight) {
-      at_points.store(set * sets.members + i, size * at_point);
+    const auto emit = [&](Index i, Tall at_point, double factor, double at_weight) {
+      at_points.store(set * sets.members + i, size * factor * std::move(at_point));
       at_weights[set * sets.members + i] = size * at_weight;
     };
     residuals[set] = problem.pull_back(mean, log, cotangent.first, emit);
     if (residuals[set] == 0 || !(residuals[set] <= plan.derivative_limit))
-      for (Index i = 0; i < sets.members; ++i) emit(i, 0 * mean, 0);
+      for (Index i = 0; i < sets.members; ++i) emit(i, mean, 0, 0);
   });
 }
 

@@ -204,7 +204,9 @@ def _weigh(
     if mask is not None:
         points = torch.where(present[..., None, None], points, identity(points))
         scales = torch.where(present, scales, 0.0)
-    batch = torch.broadcast_shapes(points.shape[:-2], scales.shape)
+    batch = points.shape[:-2]
+    if scales.ndim:
+        batch = torch.broadcast_shapes(batch, scales.shape)
     points = points[(None,) * (len(batch) + 2 - points.ndim)]
     return points, scales.expand(batch), present.expand(batch)
 

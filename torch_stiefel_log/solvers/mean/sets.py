@@ -23,14 +23,16 @@ def side_by_side(matrices: Tensor) -> Tensor:
 
 def worst_member(values: Tensor, ranks: Ranks) -> Tensor:
     """The maximum of non-negative `(..., N)` values. A rank may hold no member."""
-    return ranks.max(torch.nn.functional.pad(values, (0, 1)).amax(-1))
+    return ranks.max(values.amax(-1) if values.shape[-1] else values.sum(-1))
 
 
 def first_selector(eligible: Tensor, ranks: Ranks) -> Tensor:
     """True for each set's first eligible member, in rank order."""
+    first = eligible & (eligible.cumsum(-1) == 1)
+    if ranks.group is None:
+        return first
     claim = torch.where(eligible.any(-1), -float(ranks.rank), -torch.inf)
-    owner = (ranks.max(claim) == claim).unsqueeze(-1)
-    return eligible & (eligible.cumsum(-1) == 1) & owner
+    return first & (ranks.max(claim) == claim).unsqueeze(-1)
 
 
 @dataclass(frozen=True)
