@@ -123,10 +123,11 @@ class Rotation {
     const int pieces = angle < 1e3 ? 1 + static_cast<int>(angle / 6) : 1;
     for (int piece = 0; piece < pieces; ++piece) {
       M integral = z.top;
-      series(t / pieces, z.top, up_ * z.rest, accuracy, [&](int k, const M& term) __attribute__((always_inline)) {
-        add(z.top, 1, term);
-        add(integral, reciprocals[k + 1], term);
-      });
+      series(t / pieces, z.top, up_ * z.rest, accuracy,
+             [&](int k, const M& term) __attribute__((always_inline)) {
+               add(z.top, 1, term);
+               add(integral, reciprocals[k + 1], term);
+             });
       add_product(z.rest, t / pieces, down_, integral);
     }
     return z;

@@ -73,7 +73,7 @@ class Mean {
   MeanState<M> advance(const MeanState<M>& state, Tall& step) const {
     step = shorten(std::move(step), 1);
     return evaluate(Geodesic(geometry_, state.mean, step).point(), &state,
-                    std::min(0.004 * state.slope, loosest_log));
+                    std::min(0.1 * state.slope, loosest_log));
   }
 
   // Calls `emit` with each member's gradient in its point, as a matrix and its factor, and in its

@@ -41,7 +41,7 @@ class Pair {
     if (!basis.is_definite) return;
     start.rest = basis.upper * start.rest;
     log = shoot(geometry_, {overlap, basis.upper}, std::move(start), goal, plan_.max_iterations,
-                exact ? std::max(square(goal), plan_.tolerance / 3000) : 0);
+                exact ? std::max(square(goal), plan_.tolerance / 3000) : 0, plan_.tolerance);
     coefficients = {log.velocity.top, cross<M>(basis.inverse_adjoint, log.velocity.rest)};
     log.residual += 3 * noise * norm(cross<M>(coefficients.rest, coefficients.rest));
   }

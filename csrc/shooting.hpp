@@ -50,10 +50,11 @@ Log<M> record(const Geometry<M>& geometry, Reduced<M> velocity, const Gap<M>& ga
 }
 
 // Preconditioned shooting with Anderson acceleration. Gaps are only as exact as the next steps
-// can use, unless a `fixed_accuracy` is given.
+// can use, unless a `fixed_accuracy` is given. A loose goal that is met with a residual over
+// `rough` is followed by one more step, which the residual does not count.
 template <class M>
 Log<M> shoot(const Geometry<M>& geometry, const Reduced<M>& target, Reduced<M> velocity,
-             double goal, Index limit, double fixed_accuracy = 0) {
+             double goal, Index limit, double fixed_accuracy = 0, double rough = infinity) {
   const double floor = std::max(epsilon, fixed_accuracy > 0 ? fixed_accuracy : goal / 20);
   const double spread = dot(velocity, velocity) / static_cast<double>(geometry.p);
   double accuracy = fixed_accuracy > 0
@@ -71,8 +72,12 @@ Log<M> shoot(const Geometry<M>& geometry, const Reduced<M>& target, Reduced<M> v
     gap.residual += accuracy;
     if (gap.residual < milestone) milestone = gap.residual / 2, deadline = iteration + 10;
     if (!(gap.residual > goal) || iteration >= std::min(limit, deadline) ||
-        !(dot(velocity, velocity) < square(largest_angle) * static_cast<double>(geometry.p)))
-      return record(geometry, std::move(velocity), gap, iteration);
+        !(dot(velocity, velocity) < square(largest_angle) * static_cast<double>(geometry.p))) {
+      Log<M> log = record(geometry, velocity, gap, iteration);
+      if (rough < gap.residual && gap.residual <= goal)
+        add(log.velocity, 1, approximate_inverse(geometry, velocity, std::move(gap.vector)));
+      return log;
+    }
     const double rate = iteration ? gap.residual / before : std::min(0.03, 0.1 * square(spread));
     before = gap.residual;
     accuracy = std::max(floor, std::min(accuracy, gap.residual * square(std::min(rate, 0.03))));
