@@ -22,9 +22,9 @@ class Jacobian {
     const double angle =
         std::max(rotation.reach(), std::abs(geometry.twist()) * norm(velocity_.top));
     is_short_on_grassmannian_ = geometry.blocks() == 1 && angle < 1.2;
-    int degree = 1;
+    int degree = 1;  // by a bound on the quadrature's error, which is well above the true one
     for (double error = square(angle) / 3;
-         !is_short_on_grassmannian_ && error > accuracy && degree < Lobatto::largest_degree;
+         !is_short_on_grassmannian_ && error > 5 * accuracy && degree < Lobatto::largest_degree;
          ++degree)
       error *= square(angle / 2) / ((2 * degree + 1) * (2 * degree + 2));
     const Lobatto& rule = Lobatto::of(degree);
