@@ -212,7 +212,7 @@ class Search {
 
   Curve<M> straighten(Nodes<M> nodes, double gradient, double limit = infinity) {
     const Energy<M> energy(geometry_, static_cast<int>(nodes.size()) - 1,
-                           std::max(landed, benefit_of_doubt()) * to_beat(), gradient);
+                           benefit_of_doubt() * to_beat(), gradient);
     const auto iterations =
         static_cast<Index>(std::min(limit, 2.0 * static_cast<double>(plan_.max_iterations)));
     Curve<M> curve = descend(energy, energy.evaluate(std::move(nodes), 0), iterations);

@@ -212,7 +212,7 @@ class Search:
         self, items: Tensor, nodes: Tensor, gradient: float, limit: float = math.inf
     ) -> Curves:
         limit = int(min(limit, 2 * self.options.max_iterations))
-        ceiling = max(_LANDED, self._benefit_of_doubt) * self._to_beat()[items]
+        ceiling = self._benefit_of_doubt * self._to_beat()[items]
         curves = straighten(self.geometry, nodes, ceiling, gradient, limit)
         self.best.iterations.index_add_(0, items, curves.iterations)
         return curves
