@@ -131,7 +131,7 @@ INLINE V shorten(V step, double longest) {
 }
 
 template <class M, class Function>
-M tabulate(Index rows, Index cols, Function entry) {
+M tabulate(Index rows, Index cols, const Function& entry) {
   M a(rows, cols);
   for (Index i = 0; i < rows; ++i)
     for (Index j = 0; j < cols; ++j) a.set(i, j, entry(i, j));

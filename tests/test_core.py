@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import torch_stiefel_log as tsl
 from torch_stiefel_log.solvers import native
 
-from .samples import C64, C128, F32, F64, KINDS, close, cluster, frames, leaves, make
+from .samples import C64, C128, F32, F64, KINDS, close, cluster, each_kind, frames, leaves, make
 
 needs_core = pytest.mark.skipif(
     native.core() is None and not os.environ.get("CI"), reason="no core"
@@ -80,6 +80,15 @@ def test_far_pairs_agree(kind, p, spare, alpha, dtype, seed):
     x, y = frames(2, 3, p + spare, p, dtype=dtype)
     lengths = (make(kind, p, alpha, options=options).dist(x, y) for options in (NATIVE, TORCH))
     close(*lengths, 2e-5 if dtype == F32 else 1e-9)
+
+
+@needs_core
+@each_kind
+def test_distances_between_shared_tall_frames_agree(kind):
+    points = torch.cat([cluster(make(kind, 2), 30, 2000, 2), frames(4, 2000, 2)])
+    points[0] = -points[-1]
+    x, y = points[:17, None], points[17:]
+    close(make(kind, 2).dist(x, y), make(kind, 2, options=NATIVE).dist(x, y))
 
 
 @needs_core

@@ -14,6 +14,8 @@ from ...linalg.matrices import epsilon, frobenius, in_double
 from ...linalg.polar import complement, newton_schulz_step
 from .record import Logs
 
+_TALL, _SHARING = 2000, 8
+
 
 class Pairs:
     """Points x and y of equal rank, which broadcast, as one flat batch.
@@ -31,6 +33,13 @@ class Pairs:
         self.known_tangent: Tensor | None = None
         # Tangents of the rows that were solved in an explicit basis, which C may not describe.
         self.explicit: list[tuple[Tensor, Tensor]] = []
+
+    @property
+    def share_tall_frames(self) -> bool:
+        """Whether only lengths are wanted, between many pairs of a few frames with many rows."""
+        if self.wants_tangents or self.n < max(_TALL, 2 * self.p):
+            return False
+        return self.batch.numel() >= _SHARING * sum(z.shape[:-2].numel() for z in self.raw)
 
     def _as_frames(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         return (x, y) if self._are_frames else (nearest_frame(x, "x"), nearest_frame(y, "y"))

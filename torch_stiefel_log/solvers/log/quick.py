@@ -39,33 +39,28 @@ def shoot_pairs(
 
 
 def quick_logs(geometry: Geometry, settings: Settings, pairs: Pairs) -> tuple[Logs, Tensor]:
-    """The logs, and whether each may be past a cut point. Skipped pairs count as missed."""
+    """The logs, and the rows that were skipped or missed, or may be past a cut point."""
     overlap, options = pairs.overlap, settings.options
-    doubtful = torch.zeros(len(overlap), dtype=torch.bool, device=overlap.device)
+    everyone = torch.arange(len(overlap), device=overlap.device)
     if settings.closed_form:
-        start, skipped = grassmann_log(overlap), doubtful
+        start, rows = grassmann_log(overlap), everyone
     else:
-        start, skipped = series_log(geometry, overlap), is_plainly_far(geometry, overlap)
-    rows = rows_where(~skipped)
+        start, rows = series_log(geometry, overlap), rows_where(~is_plainly_far(geometry, overlap))
     square_frames = pairs.n == pairs.p and not geometry.blocks
     if len(rows) == 0 or square_frames or settings.solver == "scipy":
-        return unsolved(start), doubtful
+        return unsolved(start), everyone
 
-    logs, velocity = shoot_pairs(
-        geometry,
-        pairs,
-        rows,
-        start,
-        settings.goal(overlap),
-        options.max_iterations,
-        settings.closed_form,
-    )
+    limits = settings.goal(overlap), options.max_iterations, settings.closed_form
+    logs, velocity = shoot_pairs(geometry, pairs, rows, start, *limits)
+    unsettled = logs.missed(settings.solver_tolerance(overlap))
     if settings.closed_form:
-        return logs.by(Solver.CLOSED_FORM), doubtful
-    if options.restarts:
-        doubtful[rows] = may_be_past_cut(geometry, velocity)
+        logs = logs.by(Solver.CLOSED_FORM)
+    elif options.restarts:
+        unsettled |= may_be_past_cut(geometry, velocity)
     if len(rows) == len(start):
-        return logs, doubtful
+        return logs, rows_where(unsettled)
     everything = unsolved(start)
     put_(everything, rows, logs)
-    return everything, doubtful
+    return everything, rows_where(
+        torch.ones_like(everyone, dtype=torch.bool).index_copy_(0, rows, unsettled)
+    )

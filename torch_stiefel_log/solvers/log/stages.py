@@ -27,6 +27,8 @@ _NEWTON_ITERATIONS = 30
 
 def solve_logs(geometry: Geometry, settings: Settings, pairs: Pairs) -> Logs:
     """The shortest geodesic found for each pair. `pairs.tangent` turns the result into tangents."""
+    if settings.options.backend == "auto" and native.core() and pairs.share_tall_frames:
+        return _solve_shared(geometry, settings, pairs)
     compiled = native.logs(geometry, settings, *pairs.raw, pairs.wants_tangents)
     if compiled is None:
         return _solve_in_torch(geometry, settings, pairs)
@@ -40,14 +42,21 @@ def solve_logs(geometry: Geometry, settings: Settings, pairs: Pairs) -> Logs:
     return logs
 
 
+def _solve_shared(geometry: Geometry, settings: Settings, pairs: Pairs) -> Logs:
+    """The core would read a frame again for each of its pairs, so torch does the quick pass."""
+    logs, unsettled = quick_logs(geometry.simplified(pairs.n, pairs.p)[0], settings, pairs)
+    for chunk in chunks(len(unsettled), pairs.n * pairs.p // 8, unsettled.device):
+        put_(logs, unsettled[chunk], solve_logs(geometry, settings, pairs.select(unsettled[chunk])))
+    return logs
+
+
 def _solve_in_torch(geometry: Geometry, settings: Settings, pairs: Pairs) -> Logs:
     """The stages in order. The core has the same, but for the last resort and the rarest cases."""
     if geometry.has_two_components(pairs.like):
         require_same_component(pairs.shaped(pairs.overlap), "pair")
     geometry, scale = geometry.simplified(pairs.n, pairs.p)
 
-    logs, doubtful = quick_logs(geometry, settings, pairs)
-    unsettled = rows_where(logs.missed(settings.solver_tolerance(pairs.like)) | doubtful)
+    logs, unsettled = quick_logs(geometry, settings, pairs)
     size = pairs.p * (pairs.n + pairs.p * class_budget(geometry, settings.options.restarts)) // 8
     for chunk in chunks(len(unsettled), size, unsettled.device):
         rows = unsettled[chunk]
