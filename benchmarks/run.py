@@ -28,8 +28,13 @@ def plot(rows: list[logs.Row]) -> Figure:
     axes.axvline(1, color="grey")
     axes.set_xlabel("its time for a pair over ours, alpha 0.5, one thread")
     axes.grid(axis="y", alpha=0.3)
-    axes.legend()
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
     return figure
+
+
+def _figure(value: float) -> str:
+    """Two digits, which is more than the noise leaves."""
+    return f"{float(f'{value:.2g}'):g}"
 
 
 def compare_logs() -> None:
@@ -38,13 +43,13 @@ def compare_logs() -> None:
     table = []
     for row in rows:
         others = [
-            f"{row.speed_ups[name]:.3g}x{'' if row.misses[name] < 1e-7 else ', misses'}"
+            f"{_figure(row.speed_ups[name])}x{'' if row.misses[name] < 1e-7 else ', misses'}"
             if name in row.misses
             else ""
             for name in logs.CONTENDERS
         ]
         table.append(
-            [row.name, row.alpha, f"{row.microseconds:.0f}", f"{row.misses['ours']:.0e}", *others]
+            [row.name, row.alpha, _figure(row.microseconds), f"{row.misses['ours']:.0e}", *others]
         )
     header = ["pairs", "alpha", "µs a pair", "worst miss", *logs.CONTENDERS]
     save_table(OUTPUT / "logs.md", header, table)

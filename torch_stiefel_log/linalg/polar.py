@@ -10,17 +10,21 @@ from .matrices import add_identity_, epsilon, frobenius, identity, largest
 _WELL_CONDITIONED = 0.6
 
 
-def polar(a: Tensor) -> Tensor:
+def polar_by_svd(a: Tensor) -> Tensor:
     """A nearest matrix with orthonormal columns, at any rank."""
-    gram, tiny = a.mH @ a, torch.finfo(a.dtype).tiny ** 0.5
-    scale = gram.diagonal(dim1=-2, dim2=-1).real.mean(-1)[..., None, None].clamp_min(tiny)
-    gram /= scale
-    # Where the singular values are close, a few products take a third of an SVD's time.
-    if (drift := largest(frobenius(gram - identity(gram)))) < _WELL_CONDITIONED:
-        return a @ (inverse_root(gram, drift) * scale.rsqrt())
     left, _, right = torch.linalg.svd(a, full_matrices=False)
     factor: Tensor = left @ right
     return factor
+
+
+def polar(a: Tensor) -> Tensor:
+    """The same, by a few products if the singular values are close, which is faster."""
+    gram, tiny = a.mH @ a, torch.finfo(a.dtype).tiny ** 0.5
+    scale = gram.diagonal(dim1=-2, dim2=-1).real.mean(-1)[..., None, None].clamp_min(tiny)
+    gram /= scale
+    if (drift := largest(frobenius(gram - identity(gram)))) < _WELL_CONDITIONED:
+        return a @ (inverse_root(gram, drift) * scale.rsqrt())
+    return polar_by_svd(a)
 
 
 def newton_schulz_step(a: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from ...geometry.geodesic import exp
 from ...geometry.metric import Geometry
 from ...linalg.batches import cross_gram, rows_where
 from ...linalg.matrices import dot, fixed_noise, shorten
-from ...linalg.polar import cholesky_orthonormalise, polar
+from ...linalg.polar import cholesky_orthonormalise, polar, polar_by_svd
 from ..log.pairs import Pairs
 from ..log.stages import solve_logs
 from ..options import Settings
@@ -82,7 +82,7 @@ def _chordal_flag(geometry: Geometry, sets: Sets) -> Tensor:
     def sweep(mean: Tensor) -> Tensor:
         for _ in range(_SWEEPS):
             pull = (shared(mean) * sets.weights[..., None, None]).flatten(1, 2)
-            mean = polar(ranks.sum(wide @ pull))
+            mean = polar_by_svd(ranks.sum(wide @ pull))
         return mean
 
     overlaps = shared(sweep(fixed_noise(sets.anchor.shape[1:], wide).expand_as(sets.anchor)))
