@@ -252,12 +252,12 @@ struct Sets {
   const double* weights;
 };
 
-// (points, starts) -> cost, its noise, residual and doubtful; the means; softening; [A; C].
+// (points, starts) -> cost, noise, slope, logs' residual, doubtful; means; softening; [A; C].
 Result means(const Plan& plan, Index threads, const Arrays& inputs, const Sets::Weights& weights) {
   Call call(plan, threads, {inputs.at(0)});
   const Sets sets(call, inputs[0], weights);
   const Batch starts(inputs.at(1), {sets.count}, call.n, call.p);
-  double* fields = call.numbers({sets.count}, 4);
+  double* fields = call.numbers({sets.count}, 5);
   const Batch ends = call.matrices({sets.count}, call.n),
               softenings = call.matrices({sets.count}, call.p),
               coefficients = call.matrices(call.shape, 2 * call.p);
@@ -270,9 +270,10 @@ Result means(const Plan& plan, Index threads, const Arrays& inputs, const Sets::
     softenings.store(set, state.softening);
     for (Index i = 0; i < sets.members; ++i)
       store_coefficients(coefficients, set * sets.members + i, state.coefficients[i]);
-    fields[set] = state.cost, fields[sets.count + set] = state.noise;
-    fields[2 * sets.count + set] = std::max(state.log_residual, state.slope),
-                            fields[3 * sets.count + set] = state.doubtful;
+    Index field = 0;
+    for (const double value :
+         {state.cost, state.noise, state.slope, state.log_residual, state.doubtful ? 1.0 : 0.0})
+      fields[field++ * sets.count + set] = value;
   });
 }
 

@@ -173,3 +173,10 @@ def test_tensors_in_a_list_of_weights_get_their_gradient():
     points = cluster(manifold, 2, 6, 2)
     manifold.dist(points[1], tsl.frechet_mean(manifold, points, [a, 1 - a])).backward()
     close(a.grad, manifold.dist(*points), 1e-8)
+
+
+@pytest.mark.parametrize("alpha", [1.0, 5.0])
+def test_spread_sets_of_square_flags_converge_at_any_scale(alpha):
+    manifold, points = tsl.Flag((1, 1, 1, 1), alpha), frames(200, 6, 4, 4)
+    mean = tsl.frechet_mean(manifold, points)
+    close(manifold.logmap(mean.unsqueeze(1), points).mean(1), 0, 2e-10)

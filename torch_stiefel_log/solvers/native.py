@@ -162,9 +162,9 @@ def means(
     arrays = _run("means", geometry, settings, (points, starts), weights.numpy(force=True))
     if arrays is None:
         return None
-    (cost, noise, residual, doubtful), *matrices = arrays
+    (cost, noise, slope, log_residual, doubtful), *matrices = arrays
     scale = geometry.simplified(*points.shape[-2:])[1]
-    fields = scale * cost, scale * noise, max(1, scale) ** 0.5 * residual
+    fields = scale * cost, scale * noise, np.maximum(scale**0.5 * slope, log_residual)
     return _tensors([*matrices, *(_reals(z, points) for z in fields), doubtful > 0], points)
 
 
