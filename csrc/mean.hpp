@@ -47,6 +47,7 @@ class Mean {
       add(along, weights_[i], pair.add_tangent_off_base(direction, weights_[i]));
       add(state.softening, weights_[i], sym(pair.along()));
       state.cost += weights_[i] * pair.log.length2 / 2;
+      state.noise += weights_[i] * 8 * std::min(plan_.tolerance, pair.basis_error());
       if (!(pair.log.residual <= state.log_residual))
         state.log_residual = std::isnan(pair.log.residual) ? infinity : pair.log.residual;
       state.offsets.push_back(pair.coefficients - estimate);
@@ -59,9 +60,9 @@ class Mean {
     const bool missed = state.log_residual > std::max(accuracy, plan_.tolerance);
     if (missed) state.cost = infinity;
     state.finished = missed || (state.slope <= plan_.goal && state.log_residual <= plan_.tolerance);
-    state.noise = std::max({16 * epsilon, plan_.tolerance / 300, square(accuracy) / 8}) *
-                      (state.cost + static_cast<double>(geometry_.p)) +
-                  30 * square(state.log_residual);
+    state.noise += std::max({16 * epsilon, plan_.tolerance / 300, square(accuracy) / 8}) *
+                       (state.cost + static_cast<double>(geometry_.p)) +
+                   30 * square(state.log_residual);
     return state;
   }
 

@@ -5,6 +5,8 @@
 
 namespace core {
 
+constexpr double gram_noise = 64 * epsilon;
+
 // Replaces x by its polar factor. Returns false if x is no frame, by the limits of
 // geometry/frames.py.
 template <class M, class Tall>
@@ -12,7 +14,7 @@ bool make_frame(Tall& x) {
   for (int step = 0;; ++step) {
     const M error = plus_identity(cross<M>(x, x), -1);
     const double drift = norm(error);
-    if (drift <= 64 * epsilon * std::sqrt(x.cols()) || step == 10) return true;
+    if (drift <= gram_noise * std::sqrt(x.cols()) || step == 10) return true;
     if (!(drift < 0.69)) return false;
     for (Index i = 0; step == 0 && drift > 0.0099 && i < x.cols() * x.cols(); ++i)
       if (std::abs(error(i / x.cols(), i % x.cols())) > 0.0099) return false;
@@ -36,14 +38,17 @@ class Pair {
 
   // Shoots from coefficients, in the basis that the Cholesky factor of 1 - M^H M stands for.
   void follow(Reduced<M> start, double goal, bool exact) {
-    constexpr double noise = 64 * epsilon;
-    const Cholesky basis(plus_identity(-1 * cross<M>(overlap, overlap), 1 + 4 * noise));
+    const Cholesky basis(plus_identity(-1 * cross<M>(overlap, overlap), 1 + 4 * gram_noise));
     if (!basis.is_definite) return;
     start.rest = basis.upper * start.rest;
     log = shoot(geometry_, {overlap, basis.upper}, std::move(start), goal, plan_.max_iterations,
                 exact ? std::max(square(goal), plan_.tolerance / 3000) : 0, plan_.tolerance);
     coefficients = {log.velocity.top, cross<M>(basis.inverse_adjoint, log.velocity.rest)};
-    log.residual += 3 * noise * norm(cross<M>(coefficients.rest, coefficients.rest));
+    log.residual += basis_error();
+  }
+  // How far that basis may move the end point, and so the length.
+  double basis_error() const {
+    return 3 * gram_noise * norm(cross<M>(coefficients.rest, coefficients.rest));
   }
   bool is_doubtful() const {
     return !plan_.closed_form && plan_.restarts &&

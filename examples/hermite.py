@@ -36,7 +36,7 @@ class Config:
 def singular_vectors(mu: Tensor, rows: int) -> Tensor:
     """`(len(mu), rows, 6)`, with the signs of those at the first mu of the range."""
     s = torch.linspace(0, 1, rows, dtype=torch.float64).unsqueeze(1)
-    mu = torch.cat([mu.new_tensor([FIRST]), mu]).view(-1, 1, 1)
+    mu = torch.cat([torch.tensor([FIRST], dtype=mu.dtype), mu]).view(-1, 1, 1)
     snapshots = s**POWERS * torch.sin(math.pi / 2 * mu * s)
     frames = tsl.nn.LeadingFrame(len(POWERS))(snapshots / snapshots.norm(dim=1, keepdim=True))
     return frames[1:] * (frames[1:] * frames[0]).sum(1, keepdim=True).sign()

@@ -92,6 +92,14 @@ def test_distances_between_shared_tall_frames_agree(kind):
 
 
 @needs_core
+def test_means_converge_where_members_are_nearly_in_their_span():
+    """There the cost is noisy, and a descent that forgets it stalls for one set in a hundred."""
+    manifold, points = tsl.Stiefel(2.0, options=NATIVE), frames(500, 6, 3, 2)
+    mean = tsl.frechet_mean(manifold, points)
+    close(manifold.logmap(mean.unsqueeze(1), points).mean(1), 0, 1e-8)
+
+
+@needs_core
 def test_the_core_does_the_work_itself(monkeypatch):
     for name in ("log.stages._solve_in_torch", "mean.rounds.descend_in_torch"):
         monkeypatch.delattr(f"torch_stiefel_log.solvers.{name}")
