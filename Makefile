@@ -5,13 +5,16 @@ INSTALLED := $(VENV)/.installed
 READY := $(VENV)/.built
 CORE := $(wildcard csrc/*) setup.py
 
-.PHONY: demo test lint strict-core sanitize examples molecules paper bench check-package check-oldest
+.PHONY: demo test soak lint strict-core sanitize examples molecules paper bench check-package check-oldest
 
 demo: $(READY)
 	$(BIN)/python examples/digits.py configs/digits.toml
 
 test: $(READY)
 	$(BIN)/python -m pytest -q -n 2
+
+soak: $(READY)
+	$(BIN)/python -m pytest -q -n 2 -m slow
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -42,7 +45,7 @@ paper: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/python examples/reproduce_paper.py configs/paper/*.toml
 
 bench: $(READY)
-	$(BIN)/python -m pip install -q geomstats==2.8.0
+	$(BIN)/python -m pip install -q geomstats==2.8.0 pogo-torch
 	PYTHONPATH=examples $(BIN)/python benchmarks/run.py
 
 check-package: $(INSTALLED)

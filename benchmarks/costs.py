@@ -1,11 +1,10 @@
-"""What gradients, means, optimiser steps and threads cost, each in a unit from the same run."""
+"""What gradients, means and threads cost, each in a unit from the same run."""
 
 from collections.abc import Iterator
 from functools import partial
 
-import geoopt
 import torch
-from measure import Work, around, frames, ratio, seconds, with_backward
+from measure import around, frames, ratio, seconds, with_backward
 
 import torch_stiefel_log as tsl
 
@@ -29,21 +28,6 @@ def gradients(alpha: float) -> Iterator[Line]:
             "log of the same points",
             ratio(work, partial(manifold.logmap, centres, points), 31),
         )
-
-
-def _adam_steps(manifold: geoopt.Manifold, start: torch.Tensor) -> Work:
-    point = geoopt.ManifoldParameter(start.clone(), manifold)
-    point.grad = torch.randn_like(start)
-    optimiser = geoopt.optim.RiemannianAdam([point], lr=0.01)
-    return lambda: [optimiser.step() for _ in range(5)]
-
-
-def optimiser_steps(alpha: float) -> Iterator[Line]:
-    for n, p in [(64, 8), (1000, 40), (4096, 16)]:
-        start = frames(n, p, dtype=torch.float32)
-        manifolds = tsl.Stiefel(alpha), geoopt.EuclideanStiefelExact()
-        slower = ratio(*(_adam_steps(manifold, start) for manifold in manifolds), 21)
-        yield f"Adam step, float32 St({n},{p})", "geoopt's exact Stiefel", slower
 
 
 def geodesics(alpha: float) -> Iterator[Line]:
@@ -85,4 +69,4 @@ def threads(alpha: float) -> Iterator[Line]:
     yield "two threads, 1024 x St(8,4) far", "one thread", ratio(on_two_threads, work)
 
 
-SECTIONS = [gradients, geodesics, optimiser_steps, statistics, threads]
+SECTIONS = [gradients, geodesics, statistics, threads]

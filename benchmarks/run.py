@@ -1,13 +1,15 @@
-"""Run every benchmark, and write the tables and the plot to outputs/bench.
+"""Run the named benchmarks, or all, and write their tables and plots to outputs/bench.
 
-PYTHONPATH=examples python benchmarks/run.py
+PYTHONPATH=examples python benchmarks/run.py [NAME ...]
 """
 
+import sys
 from pathlib import Path
 
 import costs
 import logs
 import scaling
+import steps
 import torch
 from matplotlib.figure import Figure
 from support.report import save_figure, save_table
@@ -64,11 +66,27 @@ def compare_costs() -> None:
     save_table(OUTPUT / "costs.md", ["work", "unit", *(f"alpha {a}" for a in ALPHAS)], table)
 
 
-if __name__ == "__main__":
-    torch.manual_seed(0)
-    torch.set_num_threads(1)
-    with threadpool_limits(1, "blas"):
-        compare_logs()
-        compare_costs()
+def compare_steps() -> None:
+    save_table(OUTPUT / "steps.md", ["weights", *steps.OPTIMISERS], steps.rows())
+
+
+def measure_scaling() -> None:
     header = ["with backward", "seconds", "MiB above the imports", "MiB in all"]
     save_table(OUTPUT / "scaling.md", header, scaling.rows())
+
+
+BENCHMARKS = {
+    "logs": compare_logs,
+    "costs": compare_costs,
+    "steps": compare_steps,
+    "scaling": measure_scaling,
+}
+
+if __name__ == "__main__":
+    if not BENCHMARKS.keys() >= set(sys.argv[1:]):
+        sys.exit(f"The benchmarks are {', '.join(BENCHMARKS)}.")
+    torch.set_num_threads(1)
+    with threadpool_limits(1, "blas"):
+        for name in sys.argv[1:] or BENCHMARKS:
+            torch.manual_seed(0)
+            BENCHMARKS[name]()

@@ -2,8 +2,8 @@
 
     python examples/stiefel_weights.py configs/stiefel_weights.toml
 
-Each copy is fine-tuned on its own share of the training digits. The layer's weight is merged
-by the Frechet mean, or by the chordal mean; the other parameters are averaged.
+An ordinary network is constrained, and trained with Adam. Each copy is fine-tuned on its own share
+of the training digits. The copies are merged by `average_states`, or averaged and then projected.
 """
 
 import copy
@@ -13,13 +13,11 @@ from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 
-import geoopt
 import torch
 from matplotlib.figure import Figure
 from support.config import Count, Positive, Seed, from_command_line
 from support.report import save_figure, save_table, spread
 from support.training import accuracy, minibatches, predict, split_digits, train
-from torch import Tensor
 
 import torch_stiefel_log as tsl
 
@@ -38,15 +36,17 @@ class Config:
     validate: bool = False  # score on part of the training data, to choose the settings
 
 
-class Network(torch.nn.Module):
-    def __init__(self, manifold: tsl.Stiefel, width: int) -> None:
-        super().__init__()
-        self.weight = geoopt.ManifoldParameter(manifold.random(64, width))
-        self.bias = torch.nn.Parameter(torch.zeros(width))
-        self.head = torch.nn.Linear(width, 10)
+def followed_adam(model: torch.nn.Module, learning_rate: float) -> torch.optim.Optimizer:
+    return tsl.follow_geodesics(torch.optim.Adam(model.parameters(), learning_rate), model)
 
-    def forward(self, images: Tensor) -> Tensor:
-        return self.head((images @ self.weight + self.bias).relu())
+
+def merge_by_projection(model: torch.nn.Module, states: list[dict]) -> None:
+    model.load_state_dict({key: sum(s[key] for s in states) / len(states) for key in states[0]})
+    tsl.project_(model)
+
+
+def merge_by_geodesics(model: torch.nn.Module, states: list[dict]) -> None:
+    model.load_state_dict(tsl.average_states(model, states))
 
 
 def run(config: Config, alpha: float, seed: int) -> dict[str, float]:
@@ -56,34 +56,29 @@ def run(config: Config, alpha: float, seed: int) -> dict[str, float]:
 
     def fit(model: torch.nn.Module, rows: slice, steps: int) -> torch.nn.Module:
         batches = minibatches(images[rows], labels[rows], config.batch_size)
-        train(model, batches, steps, config.learning_rate)
+        train(model, batches, steps, config.learning_rate, optimiser_for=followed_adam)
         return model
 
     def score(model: torch.nn.Module) -> float:
         return accuracy(predict(model, test_images), test_labels)
 
     start = time.perf_counter()
-    base = fit(Network(manifold, config.width), slice(None), config.steps)
+    layers = torch.nn.Linear(64, config.width), torch.nn.ReLU(), torch.nn.Linear(config.width, 10)
+    base = torch.nn.Sequential(*layers)
+    tsl.constrain(base, "0.weight", manifold)
+    fit(base, slice(None), config.steps)
     results["training, s"], results["trained"] = time.perf_counter() - start, score(base)
     shares = [slice(index, None, config.copies) for index in range(config.copies)]
     copies = [fit(copy.deepcopy(base), share, config.fine_tuning_steps) for share in shares]
     results["one copy"] = statistics.mean(map(score, copies))
-    stacked = {
-        name: torch.stack([c.state_dict()[name] for c in copies]) for name in base.state_dict()
-    }
-    means = {
-        "Fréchet": lambda weights: tsl.frechet_mean(manifold, weights),
-        "chordal": lambda weights: tsl.chordal_mean(manifold, weights),
-    }
-    for name, mean in means.items():
+    states = [each.state_dict() for each in copies]
+    for name, merge in {"chordal": merge_by_projection, "Fréchet": merge_by_geodesics}.items():
         start = time.perf_counter()
-        weight = mean(stacked["weight"])
+        merge(base, states)
         results[f"{name}, ms"] = 1000 * (time.perf_counter() - start)
-        base.load_state_dict(
-            {key: value.mean(0) for key, value in stacked.items()} | {"weight": weight}
-        )
         results[f"{name} merge"] = score(base)
-    results["distance to the mean"] = manifold.dist(weight, stacked["weight"]).mean().item()
+    distances = [base[0].weight.manifold.dist(base[0].weight, s["0.weight"]) for s in states]
+    results["distance to the mean"] = torch.stack(distances).mean().item()
     start, steps = time.perf_counter(), config.steps + config.fine_tuning_steps
     results["linear"] = score(fit(torch.nn.Linear(64, 10), slice(None), steps))
     results["linear, s"] = time.perf_counter() - start

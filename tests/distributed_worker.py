@@ -3,10 +3,8 @@
 import copy
 import datetime
 import math
-import re
 import sys
 
-import geoopt
 import pytest
 import torch
 import torch.distributed as dist
@@ -14,7 +12,6 @@ import torch.distributed as dist
 import torch_stiefel_log as tsl
 
 from .samples import C128, F64, KINDS, close, cluster, frames, leaves, make
-from .scripts import ROOT
 
 
 def check_against_one_process(manifold, points, edge, rank):
@@ -74,26 +71,35 @@ def check_failures(rank):
     )
 
 
-def check_the_fsdp_recipe(rank):
+def check_training(wrap, rank):
     """Two ranks with half of the batch each take the steps of one process with all of it."""
-    recipe = {"torch": torch, "geoopt": geoopt}
-    page = (ROOT / "docs" / "pytorch.md").read_text(encoding="utf-8")
-    exec(re.search(r"```python\n(def shard.*?)```", page, re.DOTALL)[1], recipe)
-    layers = torch.nn.Linear(3, 3), tsl.nn.LeadingFrame(2), tsl.nn.Log(tsl.Grassmann(), 5, 2)
-    model, x = torch.nn.Sequential(*layers).double(), torch.randn(4, 5, 3, dtype=F64)
+    nn, x = torch.nn, torch.randn(4, 5, 3, dtype=F64)
+    sides = [(3, 7), (7, 3), (3, 7), (7, 4), (4, 4), (4, 1), (1, 2)]
+    model = nn.Sequential(*(nn.Linear(*each) for each in sides), tsl.nn.LeadingFrame(1))
+    model.append(tsl.nn.PrototypeDistance(tsl.Grassmann(), 5, 1, 3)).double()
+    tsl.constrain(model, "[01245].weight", make("stiefel"))
+    tsl.constrain(model, "3.weight", tsl.Flag((1, 1)), heads=2)
     alone = copy.deepcopy(model)
-    mesh = torch.distributed.device_mesh.init_device_mesh("cpu", (2,))
-    frame_optimiser = geoopt.optim.RiemannianAdam(alone[2].parameters(), lr=0.1)
-    runs = [
-        (model, recipe["shard"](model, mesh), x[rank::2]),
-        (alone, (frame_optimiser, torch.optim.Adam(alone[0].parameters(), lr=0.1)), x),
-    ]
-    for network, optimisers, batch in runs * 3:
-        network.zero_grad()
-        network(batch).sin().mean().backward()
-        for optimiser in optimisers:
+    for network, batch in [(wrap(model), x[rank::2]), (alone, x)]:
+        optimiser = tsl.follow_geodesics(torch.optim.AdamW(network.parameters(), 0.1), network)
+        for rate in (0.01, 0.1, 3.0, 0.1):
+            optimiser.param_groups[0]["lr"] = rate
+            optimiser.zero_grad()
+            network(batch).sin().mean().backward()
             optimiser.step()
-    close(model(x).detach(), alone(x).detach(), 1e-6)
+    if wrap is shard:
+        assert all(len(w.to_local()) < len(w) for w in model.parameters() if len(w) > 1)
+    merged = tsl.average_states(tsl.project_(model), [model.state_dict()] * 2)
+    for ours, theirs in zip(merged.values(), alone.state_dict().values(), strict=True):
+        close(ours.full_tensor() if wrap is shard else ours, theirs, 1e-6)
+
+
+def shard(model):
+    from torch.distributed.fsdp import fully_shard
+
+    mesh = torch.distributed.device_mesh.init_device_mesh("cpu", (2,))
+    fully_shard(model[0], mesh=mesh)
+    return fully_shard(model, mesh=mesh)
 
 
 def main(rank, store):
@@ -108,8 +114,9 @@ def main(rank, store):
             )
     check_against_one_process(make("flag"), frames(2, 5, 4, 3), 3, rank)
     check_failures(rank)
+    check_training(torch.nn.parallel.DistributedDataParallel, rank)
     if torch.__version__ >= "2.7":
-        check_the_fsdp_recipe(rank)
+        check_training(shard, rank)
     dist.destroy_process_group()
     print("agreed")
 

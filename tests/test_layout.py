@@ -4,7 +4,17 @@ import re
 
 from .scripts import ROOT
 
-LAYERS = ["nn", "analysis", "manifolds", "autograd", "solvers", "geometry", "linalg", "arguments"]
+LAYERS = [
+    "nn",
+    "training",
+    "analysis",
+    "manifolds",
+    "autograd",
+    "solvers",
+    "geometry",
+    "linalg",
+    "arguments",
+]
 
 
 def test_no_layer_imports_from_above():

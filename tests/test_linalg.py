@@ -3,9 +3,11 @@ import pytest
 import scipy.linalg
 import torch
 
-from torch_stiefel_log.linalg.expm import csr_ssr, expm
+from torch_stiefel_log.linalg.expm import expm, skew_expm1
 from torch_stiefel_log.linalg.gmres import gmres
 from torch_stiefel_log.linalg.logm import unitary_log
+from torch_stiefel_log.linalg.narrow import add_narrow_product_, narrow_cross
+from torch_stiefel_log.linalg.probes import largest_eigenvalue
 from torch_stiefel_log.linalg.rotate import Rotation
 
 from .samples import F64, close, each_field
@@ -24,11 +26,30 @@ def test_expm_matches_scipy(norm, dtype):
     close(expm(x), scipy.linalg.expm(x.numpy()), 4e-15 * (1 + norm))
 
 
-@pytest.mark.parametrize("angle", [0.0, 1e-4, 1.0, 7.0])
-def test_csr_ssr(angle):
-    csr, ssr = csr_ssr(torch.tensor([[angle**2]], dtype=F64))
-    close(csr, np.cos(angle), 1e-14)
-    close(ssr, np.sinc(angle / np.pi), 1e-14)
+@each_field
+@pytest.mark.parametrize("norm", [0, 1e-6, 0.03, 0.5, 2.9])
+def test_skew_expm1_is_exact_relative_to_its_norm(norm, dtype):
+    x = skew_matrices(norm, dtype)
+    change = skew_expm1(x, x @ x, norm, 0)
+    close(change + torch.eye(x.shape[-1]), scipy.linalg.expm(x.numpy()), 4e-15 * (1 + norm))
+    close(change, x + x @ x / 2, norm**3 / 6 + 1e-15 * norm)
+
+
+@pytest.mark.parametrize("p", [3, 20, 70])
+@pytest.mark.parametrize("rank", [1, 3, 70])
+def test_the_largest_eigenvalue_is_not_missed(p, rank):
+    factor = torch.randn(50, p, rank, dtype=F64)
+    for hermitian in factor @ factor.mT:
+        exact = float(torch.linalg.eigvalsh(hermitian)[-1])
+        assert 0.8 * exact <= largest_eigenvalue(hermitian) <= 1.75 * exact
+
+
+@pytest.mark.parametrize(("n", "p"), [(768, 8), (770, 3), (769, 2), (4000, 1), (200, 193)])
+def test_narrow_products_are_products(n, p):
+    (a, b), small = torch.randn(2, 30, n, p) / n**0.5, torch.randn(30, p, p) / p**0.5
+    close(narrow_cross(a, b), a.mT @ b, 1e-5)
+    close(narrow_cross(a, a), a.mT @ a, 1e-5)
+    close(add_narrow_product_(b.clone(), a, small, -2), b - 2 * a @ small, 1e-5)
 
 
 @each_field

@@ -83,7 +83,7 @@ def test_drift_is_reported_by_name(name):
     layer, x = LAYERS[name](dtype=F64), cluster(FLAG, 3, 6, 2)
     expected = layer(x)
     getattr(layer, name).data.mul_(1.5)
-    pattern = rf"{type(layer).__name__}\.{name} has left .*RiemannianAdam.*Weight averaging"
+    pattern = rf"{type(layer).__name__}\.{name} has left .*follow_geodesics.*project_"
     if name == "weight":
         with pytest.warns(RuntimeWarning, match=pattern):
             close(layer(x), expected)
@@ -96,8 +96,14 @@ def test_drift_is_reported_by_name(name):
 
 
 @each_layer
-def test_a_plain_parameter_is_warned_of(name):
+def test_a_plain_parameter_gets_its_manifold_back(name):
     layer = LAYERS[name](dtype=F64)
     setattr(layer, name, torch.nn.Parameter(getattr(layer, name).data))
-    with pytest.warns(RuntimeWarning, match=rf"{name} was replaced .* ignored_params"):
-        layer(frames(3, 6, 2))
+    layer(frames(3, 6, 2))
+    check_trains_on_its_manifold(layer, name)
+
+
+def test_an_assigned_manifold_is_kept():
+    layer, manifold = LAYERS["weight"](), tsl.Stiefel(2.0)
+    layer.weight = geoopt.ManifoldParameter(layer.weight.data, manifold)
+    assert layer.to("meta").weight.manifold is manifold

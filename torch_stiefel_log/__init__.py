@@ -11,8 +11,11 @@ from .manifolds.result import LogResult
 from .solvers.failure import ConvergenceError, ConvergenceWarning
 from .solvers.options import SolverOptions
 from .solvers.policy import Solver
+from .training.averaging import average_states, project_
+from .training.constrain import constrain
+from .training.following import follow_geodesics
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ConvergenceError",
@@ -23,11 +26,15 @@ __all__ = [
     "Solver",
     "SolverOptions",
     "Stiefel",
+    "average_states",
     "chordal_mean",
+    "constrain",
+    "follow_geodesics",
     "frechet_mean",
     "frechet_median",
     "interpolate",
     "kmeans",
     "nn",
+    "project_",
     "tangent_pca",
 ]

@@ -4,6 +4,8 @@ import math
 import numbers
 from typing import get_args
 
+import torch
+
 
 def require_choice(name: str, value: object, choices: object) -> None:
     if value not in get_args(choices):
@@ -24,3 +26,8 @@ def require_count(name: str, value: object, least: int = 1) -> int:
     if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
     return int(value)
+
+
+def require_module(model: object) -> None:
+    if not isinstance(model, torch.nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module, not {type(model).__name__}.")

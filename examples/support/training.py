@@ -12,15 +12,20 @@ from tqdm import trange
 Batch = tuple[Tensor, Tensor]
 
 
+def riemannian_adam(model: torch.nn.Module, learning_rate: float) -> torch.optim.Optimizer:
+    return geoopt.optim.RiemannianAdam(model.parameters(), lr=learning_rate)
+
+
 def train(
     model: torch.nn.Module,
     next_batch: Callable[[], Batch],
     steps: int,
     learning_rate: float,
     progress: str | None = None,
+    optimiser_for: Callable[[torch.nn.Module, float], torch.optim.Optimizer] = riemannian_adam,
 ) -> list[float]:
-    """RiemannianAdam on the cross-entropy, with a cosine schedule. Returns each step's loss."""
-    optimiser = geoopt.optim.RiemannianAdam(model.parameters(), lr=learning_rate)
+    """Minimise the cross-entropy, with a cosine schedule. Returns each step's loss."""
+    optimiser = optimiser_for(model, learning_rate)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
     losses = []
     for _ in (bar := trange(steps, desc=progress, disable=progress is None)):

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import require_count
-from ..autograd.modes import without_autocast
-from ..autograd.precision import full_precision
+from ..autograd.modes import exact_arithmetic
 from ..linalg.batches import rows_where
 from ..linalg.matrices import dot
 from ..manifolds.base import FrameManifold
@@ -79,7 +78,7 @@ def kmeans(
 def _chords2(manifold: FrameManifold, points: Tensor, centre: Tensor) -> Tensor:
     """Squared chords, or on a flag squared sines. min(alpha, 1) times them bounds dist2 below."""
     geometry = manifold._geometry(centre)
-    with full_precision, without_autocast(centre):
+    with exact_arithmetic(centre):
         near = centre @ geometry.diagonal_blocks(centre.mH @ points) if geometry.blocks else centre
     apart = points - near
     return dot(apart, apart)

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import require_count
-from ..autograd.modes import without_autocast
-from ..autograd.precision import full_precision
+from ..autograd.modes import exact_arithmetic
 from ..linalg.matrices import dot, from_real_vectors, real_vectors
 from ..manifolds.base import FrameManifold
 from ..manifolds.inputs import real_dtype
@@ -78,7 +77,7 @@ def tangent_pca(manifold: geoopt.Manifold, points: Tensor, components: int) -> T
     def with_metric(u: Tensor, power: float) -> Tensor:
         return manifold._geometry(mean).project(mean, u, power) * manifold.alpha0**power
 
-    with full_precision, without_autocast(mean):
+    with exact_arithmetic(mean):
         flat = real_vectors(with_metric(manifold.logmap(mean, points), 0.5))
         scores, values, axes = torch.linalg.svd(flat / (len(flat) - 1) ** 0.5, full_matrices=False)
         noise = manifold._settings().tolerance(mean) * manifold.alpha0**0.5

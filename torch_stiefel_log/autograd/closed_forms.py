@@ -8,7 +8,13 @@ import torch
 from torch import Tensor
 
 from ..geometry.bounds import lower_bound2
-from ..geometry.frames import gram_and_drift, nearest_frame, require_finite, require_same_component
+from ..geometry.frames import (
+    gram_and_drift,
+    nearest_frame,
+    require_finite,
+    require_same_component,
+    step_slack,
+)
 from ..geometry.geodesic import exp, flow
 from ..geometry.metric import Geometry
 from ..geometry.transport import parallel_transport
@@ -122,10 +128,13 @@ class Nearest(ClosedForm):
 
     names: tuple[str, ...]
 
+    def slack(self, like: Tensor) -> float:
+        return step_slack(like) if len(self.names) > 1 else 0.0
+
     def checked(self, order: int, inputs: Tensors) -> Tensor:
         if not self.names:
             return inputs[0]
-        x = nearest_frame(inputs[0], self.names[0], order)
+        x = nearest_frame(inputs[0], self.names[0], order, self.slack(inputs[0]))
         for vector, name in zip(inputs[1:], self.names[1:], strict=True):
             require_finite(vector, name)
         return x
@@ -191,9 +200,9 @@ class DriftCheck(ClosedForm):
             require_finite(inputs[0], self.name)
             message = (
                 f"{self.name} has left its manifold: its columns are not orthonormal. Train it "
-                "with geoopt.optim.RiemannianAdam or RiemannianSGD, in float32 or float64. After "
-                "averaging weights, call its proj_() under no_grad; see 'Weight averaging' in "
-                "docs/pytorch.md. After to_empty, call reset_parameters."
+                "with follow_geodesics or geoopt.optim.RiemannianAdam, in float32 or float64. "
+                "After averaging weights, call project_(model). After to_empty, call "
+                "reset_parameters."
             )
             if self.raises:
                 raise ValueError(message) from None

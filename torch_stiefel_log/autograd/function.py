@@ -16,9 +16,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .modes import opaque, recording, without_autocast
+from .modes import exact_arithmetic, opaque, recording
 from .operator import as_operator, portable
-from .precision import full_precision
 
 Tensors = tuple[Tensor, ...]
 
@@ -62,7 +61,7 @@ class SmoothMap(abc.ABC):
 
     def evaluate(self, inputs: Sequence[Tensor]) -> Tensors:
         """`value`, whatever modes the caller is in."""
-        with without_autocast(inputs[0]), full_precision:
+        with exact_arithmetic(inputs[0]):
             constants = [x.detach() if x.requires_grad or _has_duals() else x for x in inputs]
             return tuple([y.contiguous() for y in self.value(*constants)])
 

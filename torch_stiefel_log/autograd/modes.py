@@ -7,6 +7,8 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from .precision import full_precision
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 _NOTHING = contextlib.nullcontext()
 
@@ -32,8 +34,20 @@ def autocast_is_on(like: Tensor) -> bool:
     return is_available and torch.is_autocast_enabled(kind)
 
 
-def without_autocast(like: Tensor) -> contextlib.AbstractContextManager[Any]:
-    return torch.autocast(like.device.type, enabled=False) if autocast_is_on(like) else _NOTHING
+class exact_arithmetic:
+    """A context with no autocast on the device of `like`, and with full float32 products."""
+
+    def __init__(self, like: Tensor) -> None:
+        is_on = autocast_is_on(like)
+        self._autocast: Any = torch.autocast(like.device.type, enabled=False) if is_on else _NOTHING
+
+    def __enter__(self) -> None:
+        self._autocast.__enter__()
+        full_precision.__enter__()
+
+    def __exit__(self, *error: object) -> None:
+        full_precision.__exit__(*error)
+        self._autocast.__exit__(*error)
 
 
 @contextlib.contextmanager

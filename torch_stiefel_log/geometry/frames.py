@@ -1,12 +1,15 @@
 """Raw tensors as points: the nearest frame, and errors for what is no frame."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from ..linalg.batches import cross_gram
 from ..linalg.matrices import add_identity_, epsilon, frobenius, largest
 from ..linalg.polar import inverse_root
+from ..linalg.probes import PROBED_COLUMNS, probed_norm
 
 # The largest entry of |x^H x - I| that still counts as drift.
 DRIFT_LIMIT = 1e-2
@@ -35,6 +38,21 @@ def require_finite(x: Tensor, name: str) -> None:
             )
 
 
+def off_manifold(error: Tensor) -> Tensor:
+    """Whether each x^H x - I is more than drift."""
+    # Newton-Schulz steps also need the whole error well under one.
+    return ~((error.abs().amax((-2, -1)) <= DRIFT_LIMIT) & (frobenius(error) < 0.7))
+
+
+def is_frame(
+    x: Tensor, slack: float, cross: Callable[[Tensor, Tensor], Tensor] = cross_gram
+) -> bool:
+    """Whether every |x^H x - I| is under `slack`. For wide frames a few probes estimate it."""
+    if x.shape[-1] <= PROBED_COLUMNS:
+        return largest(frobenius(add_identity_(cross(x, x), -1.0))) <= slack
+    return probed_norm(lambda probes: cross(x, x @ probes).sub_(probes), x) <= slack
+
+
 def gram_and_drift(x: Tensor, name: str) -> tuple[Tensor, float]:
     """x^H x, and the largest Frobenius norm of x^H x - I. Raises if x is plainly no frame."""
     gram = x.mH @ x
@@ -42,14 +60,11 @@ def gram_and_drift(x: Tensor, name: str) -> tuple[Tensor, float]:
     drift = largest(frobenius(error))
     if not drift <= DRIFT_LIMIT:
         require_finite(x, name)
-        entries = error.abs().amax((-2, -1))
-        # Newton-Schulz steps also need the whole error well under one.
-        off = ~((entries <= DRIFT_LIMIT) & (frobenius(error) < 0.7))
-        if off.any():
+        if (off := off_manifold(error)).any():
             raise ValueError(
                 f"{name_items(name, off)}: off the manifold, with entries of |x^H x - I| up to "
-                f"{largest(entries):.2g} (the limit is {DRIFT_LIMIT:g}). Orthonormalise it with "
-                "projx, and train such parameters with a Riemannian optimiser."
+                f"{largest(error.abs()):.2g} (the limit is {DRIFT_LIMIT:g}). Orthonormalise it "
+                "with projx, and train such parameters with a Riemannian optimiser."
             )
     return gram, drift
 
@@ -65,12 +80,25 @@ def nearest_frame(x: Tensor, name: str, order: int = 0, slack: float = 0.0) -> T
 
     If no derivative is due, an x whose drift is rounding or under `slack` is returned itself.
     """
+    root = frame_correction(x, name, order, slack)
+    return x if root is None else x @ root
+
+
+def frame_correction(x: Tensor, name: str, order: int, slack: float = 0.0) -> Tensor | None:
+    """(x^H x)^(-1/2), or None where `nearest_frame` returns x itself."""
     if not x.requires_grad or not torch.is_grad_enabled():
         order = 0
+    if order == 0 and slack and x.shape[-1] > PROBED_COLUMNS and is_frame(x, slack):
+        return None
     gram, drift = gram_and_drift(x, name)
     if order == 0 and drift <= max(slack, gram_noise(x) * math.sqrt(x.shape[-1])):
-        return x
-    return x @ inverse_root(gram, drift, order)
+        return None
+    return inverse_root(gram, drift, order)
+
+
+def step_slack(like: Tensor) -> float:
+    """A drift that a step may keep. It is above the noise in measuring one, so it is rare."""
+    return gram_noise(like) * max(20, 3 * math.sqrt(like.shape[-1]))
 
 
 def require_same_component(overlap: Tensor, name: str) -> None:

@@ -70,12 +70,15 @@ class Geometry:
 
         Power 1 lowers a tangent to a gradient, and -1 raises a gradient to a tangent.
         """
-        along, weight = x.mH @ u, self.alpha**power
+        removed = self.normal(x.mH @ u, power)
+        return torch.addmm(u, x, removed, alpha=-1) if removed.ndim == 2 else u - x @ removed
+
+    def normal(self, along: Tensor, power: float = 0) -> Tensor:
+        """What `project` takes from x^H u."""
+        weight = self.alpha**power
         if self.blocks:
-            removed = torch.sub(along, self.horizontal(along), alpha=weight)
-        else:
-            removed = torch.lerp(along, along.mH, weight / 2)  # the same, in one operation
-        return torch.addmm(u, x, removed, alpha=-1) if along.ndim == 2 else u - x @ removed
+            return torch.sub(along, self.horizontal(along), alpha=weight)
+        return torch.lerp(along, along.mH, weight / 2)  # the same, in one operation
 
     def inner(self, x: Tensor, u: Tensor, v: Tensor | None = None) -> Tensor:
         """The inner product of the tangents u and v, or of u with itself."""

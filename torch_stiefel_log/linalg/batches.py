@@ -12,6 +12,9 @@ Record = TypeVar("Record", bound=tuple[Tensor, ...])
 # Finished items ride along, standing still, until fewer than this share of a batch go on.
 COMPACT_BELOW = 0.75
 
+# From this width on, a quarter of a product costs more than the copies that save it.
+_HALVED_GRAM = 192
+
 _CPU_CHUNK_ENTRIES = 2**18
 _ACCELERATOR_CHUNK_ENTRIES = 2**25
 
@@ -71,15 +74,35 @@ def cross_gram(x: Tensor, y: Tensor) -> Tensor:
     return torch.einsum("...ni,...nj->...ij", x.conj(), y)
 
 
-def add_broadcast_product_(c: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    """c <- c + a b, with no temporary as large as c where the layouts allow."""
+def gram(a: Tensor) -> Tensor:
+    """a^H a. For a wide matrix, one block is taken from its mirror image."""
+    if a.shape[-1] < _HALVED_GRAM:
+        return a.mH @ a
+    half = a.shape[-1] // 2
+    left, right = a.mH @ a[..., :half], a[..., half:].mH @ a[..., half:]
+    return torch.cat([left, torch.cat([left[..., half:, :].mH, right], -2)], -1)
+
+
+def multiply_add(c: Tensor, a: Tensor, b: Tensor, factor: float = 1, beta: float = 1) -> Tensor:
+    """beta c + factor a b, in one operation where the shapes allow."""
+    if c.ndim <= a.ndim == b.ndim == 2:
+        return torch.addmm(c, a, b, beta=beta, alpha=factor)
+    if c.ndim <= a.ndim == b.ndim == 3 and len(a) == len(b) and (c.ndim < 3 or len(c) == len(a)):
+        return torch.baddbmm(c, a, b, beta=beta, alpha=factor)
+    return torch.add(c if beta == 1 else beta * c, a @ b, alpha=factor)
+
+
+def add_broadcast_product_(c: Tensor, a: Tensor, b: Tensor, factor: float = 1) -> Tensor:
+    """c <- c + factor a b, with no temporary as large as c where the layouts allow."""
+    if c.ndim == a.ndim == b.ndim == 2:
+        return c.addmm_(a, b, alpha=factor)
     if a.shape[:-2] != b.shape[:-2] or a.shape[:-2] != c.shape[:-2] or not c.is_contiguous():
-        return c.add_(a @ b)
-    if c.ndim == 2:
-        return c.addmm_(a, b)
+        return c.add_(a @ b, alpha=factor)
+    if c.ndim == 3:
+        return c.baddbmm_(a, b, alpha=factor)
     count = c.shape[:-2].numel()
     a, b = a.reshape(count, *a.shape[-2:]), b.reshape(count, *b.shape[-2:])
-    c.view(count, *c.shape[-2:]).baddbmm_(a, b)
+    c.view(count, *c.shape[-2:]).baddbmm_(a, b, alpha=factor)
     return c
 
 

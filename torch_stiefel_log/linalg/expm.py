@@ -8,15 +8,18 @@ import math
 
 from torch import Tensor
 
+from .batches import add_broadcast_product_
 from .matrices import add_identity_, epsilon, frobenius, largest
 
 # Past this norm the terms of the series cancel, and squaring is the more accurate way.
 _LARGEST_UNSCALED_NORM = 3.0
+# Past this one a squaring saves Horner's rule more than its one product.
+_LARGEST_HORNER_NORM = 0.5
 # Past this one the powers could overflow single precision, so they are scaled first.
 _LARGEST_POWERED_NORM = 64.0
 
 
-def _degree(reach: float, accuracy: float) -> int:
+def taylor_degree(reach: float, accuracy: float) -> int:
     """The lowest degree whose first dropped term is under `accuracy` at norm `reach`."""
     degree, dropped = 1, reach * reach / 2
     while dropped > accuracy:
@@ -50,7 +53,7 @@ def expm(x: Tensor) -> Tensor:
         return _square(expm(x / 2**halvings), halvings)
 
     def blocks_for(halvings: int) -> int:
-        return -(-_degree(reach / 2**halvings, epsilon(x) / 4 / 2**halvings) // 4)
+        return -(-taylor_degree(reach / 2**halvings, epsilon(x) / 4 / 2**halvings) // 4)
 
     halvings = _halvings(reach, _LARGEST_UNSCALED_NORM)
     if blocks_for(halvings + 1) < blocks_for(halvings):
@@ -68,17 +71,20 @@ def expm(x: Tensor) -> Tensor:
     return _square(total, halvings)
 
 
-def csr_ssr(h: Tensor) -> tuple[Tensor, Tensor]:
-    """cos(sqrt h) and sin(sqrt h) / sqrt h, for positive semidefinite `(..., p, p)` matrices."""
-    reach = _reach(frobenius(h)) ** 0.5
-    halvings = _halvings(reach, 2.0)
-    step = h * -(0.25**halvings)
-    csr, ssr = add_identity_(step / 2), add_identity_(step / 6)
-    power = step
-    for k in range(2, _degree(reach / 2**halvings, epsilon(h) / 4) // 2 + 1):
-        power = power @ step
-        csr.add_(power, alpha=1 / math.factorial(2 * k))
-        ssr.add_(power, alpha=1 / math.factorial(2 * k + 1))
+def skew_expm1(a: Tensor, square: Tensor, angle: float, order: int) -> Tensor:
+    """exp(a) - 1 for skew a, given a^2 and a bound on |a|, with derivatives up to `order`."""
+    halvings = _halvings(angle, _LARGEST_HORNER_NORM)
+    scale = 0.5**halvings
+    degree = taylor_degree(angle * scale, epsilon(a) / 2) + order
+
+    def pair(k: int) -> Tensor:
+        odd, even = (scale**j / math.factorial(j) for j in (k, k + 1))
+        return (a * odd).add_(square, alpha=even)
+
+    powers = range(1, degree + 1, 2)
+    total = pair(powers[-1])
+    for k in reversed(powers[:-1]):
+        total = add_broadcast_product_(pair(k), total, square)
     for _ in range(halvings):
-        csr, ssr = add_identity_(2 * (csr @ csr), -1.0), ssr @ csr
-    return csr, ssr
+        total = add_broadcast_product_(2 * total, total, total)
+    return total

@@ -10,8 +10,7 @@ from ..autograd.closed_forms import Flow, Follow, Inner, LowerBound, Project
 from ..autograd.distance import SquaredDistance
 from ..autograd.factors import Polar
 from ..autograd.log import Log
-from ..autograd.modes import opaque_to_old_torch, without_autocast
-from ..autograd.precision import full_precision
+from ..autograd.modes import exact_arithmetic, opaque_to_old_torch
 from ..geometry.metric import Geometry
 from ..linalg.matrices import identity
 from ..solvers.options import (
@@ -299,7 +298,7 @@ class FrameManifold(geoopt.Manifold):
     ) -> Verdict:
         if x.is_meta:
             return True, None
-        with without_autocast(x), full_precision:
+        with exact_arithmetic(x):
             gram = x.mH @ x
         ok = torch.allclose(gram, identity(gram), atol=atol, rtol=rtol)
         return ok, None if ok else f"x^H x is not the identity with atol={atol}, rtol={rtol}"
@@ -307,6 +306,6 @@ class FrameManifold(geoopt.Manifold):
     def _check_vector_on_tangent(
         self, x: Tensor, u: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
     ) -> Verdict:
-        with without_autocast(x), full_precision:
+        with exact_arithmetic(x):
             ok = torch.allclose(self._geometry(x).project(x, u), u, atol=atol, rtol=rtol)
         return ok, None if ok else f"u differs from proju(x, u) with atol={atol}, rtol={rtol}"

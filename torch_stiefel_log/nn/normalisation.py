@@ -25,7 +25,7 @@ class BatchNorm(FrameLayer):
     otherwise as `frechet_mean` and `logmap` do.
     """
 
-    _learned = "bias"
+    _learned, _frame_buffers = "bias", ("running_mean",)
     bias: geoopt.ManifoldParameter
     running_mean: Tensor
     running_var: Tensor

@@ -1,0 +1,30 @@
+"""Ordinary networks with constrained weights, and a loop to train them."""
+
+import torch
+from torch import nn
+
+import torch_stiefel_log as tsl
+
+
+def small_network():
+    """A tall weight and a wide one."""
+    model = nn.Sequential(nn.Linear(4, 7), nn.Tanh(), nn.Linear(7, 3))
+    tsl.constrain(model, "*.weight")
+    return model
+
+
+def drift(weight, heads=1):
+    """The largest entry of |x^H x - I|, on the short side of each head."""
+    x = weight.detach().to(torch.complex128).reshape(heads, len(weight) // heads, -1)
+    gram = x.mH @ x if x.shape[1] >= x.shape[2] else x @ x.mH
+    return float((gram - torch.eye(gram.shape[1])).abs().max())
+
+
+def fit(optimiser, loss, steps):
+    losses = []
+    for _ in range(steps):
+        optimiser.zero_grad()
+        losses.append(loss())
+        losses[-1].backward()
+        optimiser.step()
+    return [each.item() for each in losses]

@@ -1,0 +1,1 @@
+"""Frames inside ordinary networks: constraining weights, stepping them, and averaging them."""
