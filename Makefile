@@ -5,7 +5,7 @@ INSTALLED := $(VENV)/.installed
 READY := $(VENV)/.built
 CORE := $(wildcard csrc/*) setup.py
 
-.PHONY: demo test soak lint strict-core sanitize examples molecules paper bench check-package check-oldest
+.PHONY: demo test soak lint strict-core sanitize examples kv-cache molecules paper bench check-package check-oldest
 
 demo: $(READY)
 	$(BIN)/python examples/digits.py configs/digits.toml
@@ -35,6 +35,9 @@ examples: $(READY)
 	$(BIN)/python examples/hermite.py configs/hermite.toml
 	$(BIN)/python examples/indian_pines.py configs/indian_pines.toml
 	$(BIN)/python examples/stiefel_weights.py configs/stiefel_weights.toml
+
+kv-cache: $(READY)
+	$(BIN)/python examples/kv_cache.py configs/kv_cache.toml
 
 molecules: $(READY)
 	$(BIN)/python -m pip install -q qm9pack

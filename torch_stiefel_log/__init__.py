@@ -1,6 +1,7 @@
 """Exact, differentiable geodesics on Stiefel, flag and Grassmann manifolds."""
 
 from . import nn
+from .analysis.angles import principal_angles
 from .analysis.averages import chordal_mean, frechet_median
 from .analysis.clustering import kmeans
 from .analysis.interpolation import interpolate
@@ -35,6 +36,7 @@ __all__ = [
     "interpolate",
     "kmeans",
     "nn",
+    "principal_angles",
     "project_",
     "tangent_pca",
 ]

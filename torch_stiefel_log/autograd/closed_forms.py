@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..geometry.angles import angles_between
 from ..geometry.bounds import lower_bound2
 from ..geometry.frames import (
     gram_and_drift,
@@ -116,6 +117,20 @@ class LowerBound(ClosedForm):
         if self.geometry.has_two_components(x):
             require_same_component(x.mT @ y, "pair")
         return lower_bound2(self.geometry, x, y)
+
+
+@portable
+@dataclass(frozen=True)
+class Angles(ClosedForm):
+    """(x, y) -> the principal angles."""
+
+    def blank_outputs(self, *inputs: Tensor) -> Tensors:
+        count = min(inputs[0].shape[-1], inputs[1].shape[-1])
+        return (inputs[0].real.new_empty(*broadcast_batch(*inputs), count),)
+
+    def formula(self, order: int, *inputs: Tensor) -> Tensor:
+        x, y = nearest_frame(inputs[0], "x", order), nearest_frame(inputs[1], "y", order)
+        return angles_between(x, y) if x.shape[-1] >= y.shape[-1] else angles_between(y, x)
 
 
 @portable

@@ -7,6 +7,7 @@ its own Grassmannian, plus 1 - b times that of its span. Real curves also carry 
 import torch
 from torch import Tensor
 
+from .angles import angles_between
 from .metric import Geometry
 
 
@@ -22,11 +23,7 @@ def reversal_cost(largest_angle: Tensor) -> Tensor:
 
 def _subspace_cost(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The squared distance of the spans, its `reversal_cost`, and whether y's is reversed."""
-    overlap = x.mH @ y
-    # Sines keep the digits of small angles.
-    sines = torch.linalg.svdvals(y - x @ overlap).flip(-1)
-    angles = torch.atan2(sines, torch.linalg.svdvals(overlap))
-    reverse = torch.linalg.det(overlap.detach()).real < 0
+    angles, reverse = angles_between(x, y), torch.linalg.det((x.mH @ y).detach()).real < 0
     return angles.square().sum(-1), reversal_cost(angles[..., -1]), reverse & (not x.is_complex())
 
 

@@ -34,6 +34,19 @@ def frobenius(a: Tensor) -> Tensor:
     return dot(a, a).sqrt()  # vector_norm is not vectorised for these
 
 
+def safe_root(square: Tensor) -> Tensor:
+    """The square root, with gradient zero at zero."""
+    zero = square <= 0
+    return square.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
+
+
+def unit_scale(a: Tensor) -> Tensor:
+    """A constant `(..., 1, 1)` near each matrix's largest entry, so that squares stay in range."""
+    parts = torch.view_as_real(a.resolve_conj()).flatten(-2) if a.is_complex() else a
+    peak = parts.detach().abs().amax((-2, -1), keepdim=True)
+    return peak.masked_fill(peak < torch.finfo(peak.dtype).tiny, 1)
+
+
 def shorten(steps: Tensor, longest: float) -> Tensor:
     """Scale down the matrices whose norm is over `longest`."""
     return steps * (longest / frobenius(steps)).clamp_max(1)[..., None, None]

@@ -12,7 +12,7 @@ from ..autograd.factors import Polar
 from ..autograd.log import Log
 from ..autograd.modes import exact_arithmetic, opaque_to_old_torch
 from ..geometry.metric import Geometry
-from ..linalg.matrices import identity
+from ..linalg.matrices import identity, safe_root
 from ..solvers.options import (
     FailurePolicy,
     Settings,
@@ -31,12 +31,6 @@ from .inputs import (
 from .result import LogResult
 
 Verdict = tuple[bool, str | None]
-
-
-def _root(square: Tensor) -> Tensor:
-    """The square root, with gradient zero at zero."""
-    zero = square <= 0
-    return square.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
 
 
 class FrameManifold(geoopt.Manifold):
@@ -133,7 +127,7 @@ class FrameManifold(geoopt.Manifold):
     def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         """The square root of `dist2`, `(...)`, with gradient zero at x = y."""
         square, dtype = self._dist2(x, y)
-        return scalars_like(_root(square), dtype, keepdim)
+        return scalars_like(safe_root(square), dtype, keepdim)
 
     @opaque_to_old_torch
     def dist_lower_bound(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
@@ -146,7 +140,7 @@ class FrameManifold(geoopt.Manifold):
         """
         (x, y), dtype = prepare(self.blocks, x=x, y=y)
         square = self.alpha0 * LowerBound(self._geometry(x))(x, y)[0]
-        return scalars_like(_root(square), dtype, keepdim)
+        return scalars_like(safe_root(square), dtype, keepdim)
 
     @opaque_to_old_torch
     def geodesic(self, t: float | Tensor, x: Tensor, y: Tensor) -> Tensor:
@@ -238,7 +232,7 @@ class FrameManifold(geoopt.Manifold):
     def norm(self, x: Tensor, u: Tensor, *, keepdim: bool = False) -> Tensor:
         """The square root of `inner(x, u)`, `(...)`, with gradient zero at u = 0."""
         square, dtype = self._inner(x=x, u=u)
-        return scalars_like(_root(square), dtype, keepdim)
+        return scalars_like(safe_root(square), dtype, keepdim)
 
     @opaque_to_old_torch
     def projx(self, x: Tensor) -> Tensor:

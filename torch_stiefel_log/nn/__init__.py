@@ -1,10 +1,11 @@
-"""Layers whose inputs or outputs are frames, flags or subspaces."""
+"""Layers that take, make or learn frames, flags and subspaces."""
 
 from .charts import Exp, Log, PrototypeDistance
 from .convolution import FrechetConv1d, FrechetConv2d
 from .frames import FrameMap, LeadingFrame
 from .normalisation import BatchNorm
 from .pooling import FrechetMeanPool
+from .vectors import NestedProjection, SubspaceClassifier
 
 __all__ = [
     "BatchNorm",
@@ -15,5 +16,7 @@ __all__ = [
     "FrechetMeanPool",
     "LeadingFrame",
     "Log",
+    "NestedProjection",
     "PrototypeDistance",
+    "SubspaceClassifier",
 ]

@@ -132,7 +132,7 @@ def _tag(parameter: Any, manifold: geoopt.Manifold) -> None:
     if not isinstance(parameter, geoopt.ManifoldParameter):
         plain = type(parameter) is torch.nn.Parameter
         parameter.__class__ = geoopt.ManifoldParameter if plain else _with_manifold(type(parameter))
-    parameter.manifold = manifold  # type: ignore[attr-defined]
+    parameter.manifold = manifold
 
 
 def is_riemannian(optimiser: object) -> bool:

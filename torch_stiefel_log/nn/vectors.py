@@ -1,0 +1,213 @@
+"""Layers that meet plain vectors with learned subspaces."""
+
+import itertools
+import math
+from typing import Self
+
+import geoopt
+import torch
+from torch import Tensor
+
+from ..arguments import require_count
+from ..autograd.modes import autocast_is_on
+from ..geometry.frames import require_finite
+from ..linalg.matrices import dot, in_double, safe_root, unit_scale
+from ..manifolds.inputs import working_dtype
+from ..manifolds.mean import unscaled
+from ..training.shards import assign_
+from .parameters import Device, FrameLayer
+
+# A logit spans [0, scale], which must let one class outweigh hundreds of others.
+_FIRST_SCALE = 10.0
+
+
+class _VectorLayer(FrameLayer):
+    def _levels(self) -> list[int]:
+        """The dimensions of the nested subspaces."""
+        frames = getattr(self, self._learned)
+        return list(itertools.accumulate(unscaled(self.manifold).blocks or [frames.shape[-1]]))
+
+    def _require_vectors(self, x: Tensor, name: str, width: int | None) -> None:
+        frames = getattr(self, self._learned)
+        working = working_dtype(x, name)
+        if x.ndim == 0 or (width is not None and x.shape[-1] != width):
+            raise ValueError(
+                f"{name} must have shape (..., {width or 'rank'}), not {tuple(x.shape)}."
+            )
+        if x.dtype != frames.dtype and not (autocast_is_on(x) and working == frames.dtype):
+            raise TypeError(
+                f"{name} has dtype {x.dtype} and the layer {frames.dtype}; convert one with .to."
+            )
+        if x.device != frames.device:
+            raise ValueError(
+                f"{name} is on {x.device} and the layer on {frames.device}; move one with .to."
+            )
+
+
+def _leading_vectors(samples: Tensor, p: int) -> Tensor:
+    """`(..., n, p)` from samples `(..., N, n)`. Zero samples make up for any that are lacking."""
+    require_finite(samples, "x")
+    padded = torch.nn.functional.pad(in_double(samples), (0, 0, 0, max(0, p - samples.shape[-2])))
+    left: Tensor = torch.linalg.svd(padded.mT, full_matrices=False).U
+    return left[..., :p]
+
+
+class NestedProjection(_VectorLayer):
+    """Vectors `(..., n)` to their projections B_r B_r^H x on the first r columns of `basis`.
+
+    With `heads`, vectors are `(..., heads, T, n)`, and each head has a basis of its own. `basis`
+    starts uniformly random. Under autocast the products run in its dtype, as a linear layer's do.
+
+    Raises `ValueError` for a wrong shape, or a rank that is not in 1 to p on a `Stiefel`, ends no
+    block of a `Flag`, or is not p on a `Grassmann`. Raises `TypeError` for another dtype.
+    """
+
+    _learned = "basis"
+    basis: geoopt.ManifoldParameter
+
+    def __init__(
+        self,
+        manifold: geoopt.Manifold,
+        n: int,
+        p: int,
+        heads: int | None = None,
+        *,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(manifold)
+        self._learn(device, dtype, **({} if heads is None else {"heads": heads}), n=n, p=p)
+
+    def _require_vectors(self, x: Tensor, name: str, width: int | None) -> None:
+        super()._require_vectors(x, name, width)
+        if self.basis.ndim == 3 and (x.ndim < 3 or x.shape[-3] != len(self.basis)):
+            raise ValueError(
+                f"{name} must have shape (..., {len(self.basis)}, T, {width or 'rank'}), with the "
+                f"heads before the positions, not {tuple(x.shape)}."
+            )
+
+    def _columns(self, rank: int) -> Tensor:
+        p, is_ordered = self.basis.shape[-1], unscaled(self.manifold).name == "Stiefel"
+        if is_ordered and not 1 <= rank <= p:
+            raise ValueError(f"rank must be from 1 to p = {p}, not {rank}.")
+        if not is_ordered and rank not in self._levels():
+            raise ValueError(
+                f"rank must end a block, and so be one of {self._levels()}, not {rank}. "
+                "The columns inside a block have no order."
+            )
+        return self._frames()[..., :rank]
+
+    def encode(self, x: Tensor, rank: int | None = None) -> Tensor:
+        """The first `rank` coordinates B_r^H x, `(..., rank)`. By default all p."""
+        self._require_vectors(x, "x", self.basis.shape[-2])
+        rank = self.basis.shape[-1] if rank is None else require_count("rank", rank)
+        return x @ self._columns(rank).conj()
+
+    def decode(self, z: Tensor) -> Tensor:
+        """The vectors B_r z, `(..., n)`, for the result of `encode` or a prefix of it."""
+        self._require_vectors(z, "z", None)
+        return z @ self._columns(z.shape[-1]).mT
+
+    def forward(self, x: Tensor, rank: int | None = None) -> Tensor:
+        return self.decode(self.encode(x, rank))
+
+    @torch.no_grad()
+    def fit(self, x: Tensor) -> Self:
+        """Set `basis` to the leading uncentred singular vectors of x, and return the layer.
+
+        Also raises `ValueError` for NaN or inf, or if there is no vector.
+        """
+        *heads, n, p = self.basis.shape
+        self._require_vectors(x, "x", n)
+        if x.numel() == 0:
+            raise ValueError(f"x of shape {tuple(x.shape)} holds no vector. Give at least one.")
+        samples = (x.movedim(-3, 0) if heads else x).reshape(*heads, -1, n)
+        assign_(self.basis, _leading_vectors(samples, p))
+        return self
+
+    def extra_repr(self) -> str:
+        *heads, n, p = self.basis.shape
+        return f"n={n}, p={p}" + (f", heads={heads[0]}" if heads else "")
+
+
+class SubspaceClassifier(_VectorLayer):
+    """Vectors `(..., n)` to logits `(..., classes)`: exp(log_scale) |P_c^H x| / |x|.
+
+    P_c is the class's frame in `prototypes`, which start uniformly random. On a `Flag` the length
+    is the mean over its nested subspaces. A zero vector gets zero logits. Under autocast the
+    products run in its dtype, and the logits are in float32.
+
+    Raises `ValueError` for a wrong shape, and `TypeError` for another dtype.
+    """
+
+    _learned = "prototypes"
+    prototypes: geoopt.ManifoldParameter
+
+    def __init__(
+        self,
+        manifold: geoopt.Manifold,
+        n: int,
+        p: int,
+        classes: int,
+        *,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__(manifold)
+        self._learn(device, dtype, classes=classes, n=n, p=p)
+        self.log_scale = torch.nn.Parameter(
+            self.prototypes.data.real.new_full((), math.log(_FIRST_SCALE))
+        )
+
+    def reset_parameters(self) -> None:
+        """Draw `prototypes` again, and reset the scale."""
+        super().reset_parameters()
+        torch.nn.init.constant_(self.log_scale, math.log(_FIRST_SCALE))
+
+    def forward(self, x: Tensor) -> Tensor:
+        self._require_vectors(x, "x", self.prototypes.shape[-2])
+        frames = self._frames()
+        column = x.to(frames.dtype).unsqueeze(-1)
+        column = column / unit_scale(column)
+        length = safe_root(dot(column, column)).unsqueeze(-1)
+        unit = column.squeeze(-1) / length.masked_fill(length == 0, 1)
+        coordinates = torch.einsum("...n,cnp->...cp", unit, frames.conj()).to(frames.dtype)
+        energies = (coordinates.conj() * coordinates).real.cumsum(-1)
+        lengths = torch.stack([energies[..., level - 1] for level in self._levels()])
+        return self.log_scale.real.exp() * safe_root(lengths).mean(0)
+
+    @torch.no_grad()
+    def fit(self, x: Tensor, labels: Tensor) -> Self:
+        """Set each prototype to the leading uncentred singular vectors of its class.
+
+        `labels` are integers `(...)`. Returns the layer. Also raises `ValueError` for NaN or inf,
+        a label out of range, or a class with no vector.
+        """
+        classes, n, p = self.prototypes.shape
+        self._require_vectors(x, "x", n)
+        labels = _checked_labels(torch.as_tensor(labels, device=x.device), x, classes)
+        frames = [_leading_vectors(x.reshape(-1, n)[labels == each], p) for each in range(classes)]
+        assign_(self.prototypes, torch.stack(frames))
+        return self
+
+    def extra_repr(self) -> str:
+        classes, n, p = self.prototypes.shape
+        return f"n={n}, p={p}, classes={classes}"
+
+
+def _checked_labels(labels: Tensor, x: Tensor, classes: int) -> Tensor:
+    if labels.is_floating_point() or labels.is_complex():
+        raise TypeError(f"labels must be integers, not {labels.dtype}. Convert them with .long().")
+    if labels.shape != x.shape[:-1]:
+        raise ValueError(
+            f"labels must have shape {tuple(x.shape[:-1])}, one for each vector, "
+            f"not {tuple(labels.shape)}."
+        )
+    labels = labels.flatten().long()
+    if len(odd := labels[(labels < 0) | (labels >= classes)]):
+        raise ValueError(f"labels must be from 0 to {classes - 1}, not {int(odd[0])}.")
+    if empty := (labels.bincount(minlength=classes) == 0).nonzero().flatten().tolist():
+        raise ValueError(
+            f"No vector has class {', '.join(map(str, empty))}. Give each class at least one."
+        )
+    return labels
