@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import require_count
-from ..autograd.modes import exact_arithmetic
+from ..autograd.modes import exact_arithmetic, opaque
 from ..linalg.batches import rows_where
 from ..linalg.matrices import dot
 from ..manifolds.base import FrameManifold
@@ -37,6 +37,7 @@ class KMeans:
     cost: Tensor
 
 
+@opaque
 def kmeans(
     manifold: geoopt.Manifold,
     points: Tensor,
@@ -57,6 +58,11 @@ def kmeans(
         As `frechet_mean` does, or if the labels still change after `max_mean_iterations`.
     """
     manifold, clusters = unscaled(manifold), require_count("clusters", clusters)
+    if not isinstance(generator, torch.Generator | None):
+        raise TypeError(
+            f"generator must be a torch.Generator, not {type(generator).__name__}. "
+            "For a seed, pass torch.Generator().manual_seed(seed)."
+        )
     points, dtype = checked_sample(manifold, points)
     if clusters > len(points):
         raise ValueError(f"{clusters} clusters need at least as many points, not {len(points)}.")
@@ -71,7 +77,7 @@ def kmeans(
         stale = torch.cat([before[moved], labels[moved]]).unique()
         if len(stale) == 0:
             break
-    report("k-means", moved.any(), moved.sum(), manifold.on_failure)
+    report("k-means", moved.any(), moved.sum(), manifold._settings())
     return KMeans(centres.to(dtype), labels, costs.sum().to(real_dtype(dtype)))
 
 

@@ -15,10 +15,13 @@ from torch import Tensor
 
 from ..arguments import require_choice
 from ..autograd.closed_forms import Project
+from ..autograd.log import Log
+from ..autograd.modes import opaque
 from ..manifolds.base import FrameManifold
 from ..manifolds.inputs import prepare, real_dtype, require_points
 from ..manifolds.mean import unscaled
 from ..manifolds.transport import at_frame, transport_to
+from .times import as_times, elapsed
 
 Method = Literal["geodesic", "spline", "hermite"]
 # How far a time may lie outside, as a share of the span, and still count as rounded.
@@ -40,26 +43,39 @@ class Curve:
 
         Raises `ValueError` for a time outside the first and the last: there is no extrapolation.
         """
-        t, first, last = _as_times(t, "t", self.times), self.times[0].item(), self.times[-1].item()
-        slack = _ROUNDING * (last - first) + torch.finfo(torch.float32).eps * min(
-            max(-first, last), 1e3 * (last - first)
-        )
-        if not ((t >= first - slack) & (t <= last + slack)).all():
-            raise ValueError(
-                f"t must lie within the times, {first:g} to {last:g}, and not be NaN. "
-                "Clamp it, or add a point."
-            )
-        piece = torch.bucketize(t.detach().contiguous(), self.times.detach()[1:-1], right=True)
-        share = (t - self.times[piece]) / self.times.diff()[piece]
-        share = share.reshape(t.shape + (1,) * (self.bases.ndim - 1)).to(
-            real_dtype(self.bases.dtype)
-        )
+        piece, share = self._locate(t)
+        share = share.reshape(share.shape + (1,) * (self.bases.ndim - 1))
+        share = share.to(real_dtype(self.bases.dtype))
         tangent = self.terms[-1][piece]
         for term in self.terms[-2::-1]:
             tangent = tangent * share + term[piece]
         return self.manifold.expmap(self.bases[piece], tangent).to(self.dtype)
 
+    def _locate(self, t: object) -> tuple[Tensor, Tensor]:
+        """The piece of each time, and its share of that piece."""
+        t, times = as_times(t, "t", self.times.device), self.times
+        self._require_inside(t)
+        knots, since = (elapsed(z.detach(), times[0].detach()) for z in (times[1:-1], t))
+        piece = torch.bucketize(since.contiguous(), knots, right=True)
+        start, end = (ends.take(piece) for ends in (times[:-1], times[1:]))
+        return piece, elapsed(t, start) / elapsed(end, start)
 
+    @opaque
+    def _require_inside(self, t: Tensor) -> None:
+        first, last = self.times[0].detach(), self.times[-1].detach()
+        span = elapsed(last, first)
+        slack = _ROUNDING * span
+        if t.is_floating_point():  # it may have been rounded to single precision
+            size = torch.maximum(-first, last).to(span)
+            slack = slack + torch.finfo(torch.float32).eps * size.minimum(1e3 * span)
+        if not ((elapsed(t, first) >= -slack) & (elapsed(t, last) <= slack)).all():
+            raise ValueError(
+                f"t must lie within the times, {first.item()!r} to {last.item()!r}, and not be "
+                "NaN. Clamp it, or add a point."
+            )
+
+
+@opaque
 def interpolate(
     manifold: geoopt.Manifold,
     times: Sequence[float] | Tensor,
@@ -76,7 +92,7 @@ def interpolate(
     ----------
     manifold : Stiefel, Flag or Grassmann
     times : Tensor or sequence
-        `(N,)`, strictly increasing, with N >= 2.
+        `(N,)`, strictly increasing, with N >= 2. Integer stamps keep all of their digits.
     points, velocities : Tensor
         `(N, ..., n, p)`. A velocity counts as its tangent part at the frame that is given.
     method : {"geodesic", "spline", "hermite"}, optional
@@ -118,42 +134,38 @@ def interpolate(
         for v in slopes
     ]
     times = _checked_times(times, points)
-    steps = times.diff().to(real_dtype(points.dtype)).reshape(-1, *[1] * (points.ndim - 1))
+    steps = elapsed(times[1:], times[:-1]).reshape(-1, *[1] * (points.ndim - 1))
+    if not slopes:  # a spline has no unit of time, so it takes one whose squares are in range
+        steps = steps / steps.detach().max()
+    steps = steps.to(real_dtype(points.dtype))
 
     logs = manifold.logmap(points[:-1], points[1:])
     if method == "geodesic":
         return Curve(manifold, times, points[:-1], (torch.zeros_like(logs), logs), dtype)
     slope = slopes[0] if slopes else _spline_velocities(manifold, points, logs, steps)
     middles = manifold.expmap(points[:-1], logs / 2)
-    (start, leaving, *_), (end, arriving, *_) = (
-        torch.func.jvp(
-            lambda z: manifold.logmap(middles, z), (points[side].clone(),), (slope[side] * steps,)
-        )
-        for side in (slice(-1), slice(1, None))
-    )
+    log = Log(manifold._geometry(points), manifold._settings())
+
+    def in_chart(side: slice) -> tuple[Tensor, Tensor]:
+        """The position and the velocity of each piece's start, or end."""
+        pairs = middles, points[side]
+        solved = log(*pairs)
+        return solved[0], log.pushforward(pairs, solved, {1: slope[side] * steps})[0]
+
+    (start, leaving), (end, arriving) = in_chart(slice(-1)), in_chart(slice(1, None))
     bend = leaving + arriving - 2 * (end - start)
     return Curve(
         manifold, times, middles, (start, leaving, end - start - leaving - bend, bend), dtype
     )
 
 
-def _as_times(values: object, name: str, like: Tensor) -> Tensor:
-    if torch.as_tensor(values).is_complex():
-        raise TypeError(f"{name} must be real.")
-    return torch.as_tensor(values, dtype=like.dtype, device=like.device)
-
-
 def _checked_times(times: object, points: Tensor) -> Tensor:
-    """In double precision where the device has it, so that late times keep their spacing."""
-    try:
-        checked = _as_times(times, "times", points.new_empty(0, dtype=torch.float64))
-    except TypeError:
-        checked = _as_times(times, "times", points.real)
+    checked = as_times(times, "times", points.device)
     if checked.shape != points.shape[:1]:
         raise ValueError(
             f"times must have shape ({len(points)},), like the points, not {tuple(checked.shape)}."
         )
-    if not (checked.isfinite().all() and (checked.diff() > 0).all()):
+    if not (checked.isfinite().all() and (checked[1:] > checked[:-1]).all()):
         raise ValueError("times must be finite and strictly increasing. Sort the points by time.")
     return checked
 

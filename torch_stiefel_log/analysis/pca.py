@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from ..arguments import require_count
-from ..autograd.modes import exact_arithmetic
+from ..autograd.modes import exact_arithmetic, opaque
 from ..linalg.matrices import dot, from_real_vectors, real_vectors
 from ..manifolds.base import FrameManifold
-from ..manifolds.inputs import real_dtype
+from ..manifolds.inputs import as_real_tensor, real_dtype
 from ..manifolds.mean import frechet_mean, unscaled
 from .samples import checked_sample
 
@@ -42,16 +42,18 @@ class TangentPCA:
 
     def inverse_transform(self, coordinates: Tensor) -> Tensor:
         """Coordinates `(..., components)` to the points `(..., n, p)` that they reach."""
+        coordinates = as_real_tensor(coordinates, "coordinates")
         if coordinates.shape[-1:] != self.variances.shape:
             raise ValueError(
                 f"coordinates must have shape (..., {len(self.variances)}), "
                 f"not {tuple(coordinates.shape)}."
             )
-        scaled = coordinates.to(self.variances.dtype)[..., None, None]
+        scaled = coordinates.to(self.variances)[..., None, None]
         parts = zip(scaled.unbind(-3), self.directions, strict=True)
         return self.manifold.expmap(self.mean, sum((c * d for c, d in parts), 0 * self.mean))
 
 
+@opaque
 def tangent_pca(manifold: geoopt.Manifold, points: Tensor, components: int) -> TangentPCA:
     """The directions of greatest variance of the logs from the mean to `points`, `(N, n, p)`.
 
@@ -87,6 +89,8 @@ def tangent_pca(manifold: geoopt.Manifold, points: Tensor, components: int) -> T
             )
         signs = scores.take_along_dim(scores.abs().argmax(0, keepdim=True), 0).sign().T
         axes = from_real_vectors((axes * signs)[:components], points[:components])
-        directions, lowered = (with_metric(axes, power).to(dtype) for power in (-0.5, 0.5))
+        directions, lowered = (
+            with_metric(axes, power).to(dtype).contiguous() for power in (-0.5, 0.5)
+        )
     variances = values[:components].square().to(real_dtype(dtype))
     return TangentPCA(manifold, mean.to(dtype), directions, variances, lowered)

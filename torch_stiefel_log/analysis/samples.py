@@ -9,6 +9,10 @@ from ..manifolds.inputs import prepare, require_points
 
 def checked_sample(manifold: FrameManifold, points: Tensor) -> tuple[Tensor, torch.dtype]:
     """Exact, constant frames in their working precision, and the results' dtype."""
+    if torch.jit.is_tracing():  # type: ignore[attr-defined]
+        raise RuntimeError(
+            "A trace cannot hold the iterations of a fit. Fit first, and then trace."
+        )
     (working,), dtype = prepare(manifold.blocks, points=points)
     if working.ndim != 3:
         raise ValueError(f"points must have shape (N, n, p), not {tuple(working.shape)}.")

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..geometry.frames import nearest_frame
 from ..geometry.metric import Geometry
 from ..linalg.gmres import gmres
+from ..linalg.matrices import dot, frobenius
 from ..solvers.failure import report
 from ..solvers.mean.averages import chordal_pull, coincidence, solve_chordal_means, solve_medians
 from ..solvers.mean.ranks import Ranks
@@ -19,6 +20,7 @@ from .factors import align
 from .function import SmoothMap, Tensors
 from .implicit import correction
 from .log import Log, report_derivative
+from .operator import portable
 from .sets import arrange, checked_sets
 
 _MAX_KRYLOV_SIZE = 200
@@ -32,9 +34,11 @@ class _Average(SmoothMap):
     settings: Settings
     dim: int
 
-    @property
-    def is_portable(self) -> bool:
-        return False
+    def blank_outputs(self, *inputs: Tensor) -> Tensors:
+        points, batch = inputs[0], inputs[1].movedim(self.dim, -1).shape[:-1]
+        return points.new_empty(*batch, *points.shape[-2:]), points.new_empty(
+            batch, dtype=torch.bool
+        )
 
     @abc.abstractmethod
     def solve(self, sets: Sets) -> tuple[Tensor, Tensor]:
@@ -48,7 +52,7 @@ class _Average(SmoothMap):
         sets, batch = checked_sets(self.geometry, *inputs, dim=self.dim, ranks=Ranks())
         average, residual = self.solve(sets)
         converged = residual.reshape(batch) <= self.settings.tolerance(average)
-        report("mean", ~converged, residual.reshape(batch), self.settings.on_failure)
+        report("mean", ~converged, residual.reshape(batch), self.settings)
         if self.geometry.blocks:
             average = align(self.geometry, average, sets.anchor, 0)
         return average.reshape(batch + average.shape[1:]), converged
@@ -93,6 +97,7 @@ class _Average(SmoothMap):
         return inverse
 
 
+@portable
 class ChordalMean(_Average):
     def solve(self, sets: Sets) -> tuple[Tensor, Tensor]:
         return solve_chordal_means(self.geometry, self.settings, sets)
@@ -101,19 +106,30 @@ class ChordalMean(_Average):
         return self.geometry.project(average, chordal_pull(self.geometry, average, sets))
 
 
+@portable
 class Median(_Average):
     def solve(self, sets: Sets) -> tuple[Tensor, Tensor]:
         return solve_medians(self.geometry, self.settings, sets)
 
     def descent(self, average: Tensor, sets: Sets) -> Tensor:
         """A median that lies on members is, to every order, the mean of those alone."""
-        base = average.unsqueeze(1)
+        base, weights = average.unsqueeze(1), sets.weights
         logs = Log(self.geometry, self.settings)(base, sets.points)[0]
-        lengths2 = self.geometry.inner(base, logs)
-        on = lengths2.detach() <= coincidence(logs, self.settings) ** 2
+        lengths2, close = self.geometry.inner(base, logs), coincidence(logs, self.settings)
+        on = lengths2.detach() <= close**2
         pulls = lengths2.masked_fill(on, 1).rsqrt() * ~on
-        pulls = sets.weights * torch.where(
-            (on & (sets.weights > 0)).any(1, keepdim=True), on, pulls
-        )
+        is_on_member = (on & (weights > 0)).any(1, keepdim=True)
+        pulls = weights * torch.where(is_on_member, on, pulls)
+        is_tied = _is_mean_on_a_line(logs.detach(), weights.detach(), close) & ~is_on_member
+        pulls = torch.where(is_tied, weights.detach(), pulls)
         total = weighted_sum(pulls / pulls.detach().sum(1, keepdim=True), logs)
         return self.geometry.project(average, total, power=1)
+
+
+def _is_mean_on_a_line(logs: Tensor, weights: Tensor, close: float) -> Tensor:
+    """Between members on one geodesic a whole stretch ties, and the median stays at their mean."""
+    counted = logs * (weights > 0)[..., None, None]
+    longest = counted.take_along_dim(frobenius(counted).argmax(1).view(-1, 1, 1, 1), 1)
+    shares = dot(counted, longest) / dot(longest, longest)
+    aside = frobenius(counted - shares[..., None, None] * longest).amax(1)
+    return (torch.maximum(aside, frobenius(weighted_sum(weights, logs))) <= close).unsqueeze(1)

@@ -171,6 +171,18 @@ class Project(Nearest):
 
 
 @portable
+class ProjectFrom(Project):
+    """(y, v, x) -> `Project`, after a check of x that no compiler can drop as unused."""
+
+    def blank_outputs(self, *inputs: Tensor) -> Tensors:
+        return super().blank_outputs(*inputs[:2])
+
+    def formula(self, order: int, *inputs: Tensor) -> Tensor:
+        gram_and_drift(inputs[2].detach(), "x")
+        return super().formula(order, *inputs[:2])
+
+
+@portable
 @dataclass(frozen=True)
 class Inner(Nearest):
     """(x, u) or (x, u, v) -> the inner product of the tangent parts."""

@@ -41,7 +41,7 @@ class SquaredDistance(SmoothMap):
         pairs = Pairs(inputs[0], inputs[1], wants_tangents=False)
         logs, shaped = solve_logs(self.geometry, self.settings, pairs), pairs.shaped
         converged = shaped(logs.residual <= self.settings.tolerance(pairs.like))
-        report("log", ~converged, shaped(logs.residual), self.settings.on_failure)
+        report("log", ~converged, shaped(logs.residual), self.settings)
         self._refine_close_pairs(pairs, logs)
         return shaped(logs.length2), shaped(logs.velocity), shaped(pairs.overlap)
 

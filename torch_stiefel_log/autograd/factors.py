@@ -13,6 +13,8 @@ from .closed_forms import ClosedForm
 from .function import SmoothMap, Tensors, broadcast_batch
 from .operator import portable
 
+_SMALLEST_GAP = 1e3  # in units of the smallest normal number
+
 
 def _reciprocal(values: Tensor, usable: Tensor) -> Tensor:
     return torch.where(usable, 1 / values, 0.0)
@@ -120,6 +122,8 @@ class LeadingVectors(ClosedForm):
         scale = values[..., None, :1].clamp_min(torch.finfo(values.dtype).tiny ** 0.5)
         features, column = features / scale, values.unsqueeze(-1) / scale
         noise = _rounding(features.detach(), left, column, right, epsilon(inputs[0]))
+        # A gap whose reciprocal would overflow the gradient is a tie too.
+        noise = noise + _SMALLEST_GAP * torch.finfo(inputs[0].dtype).tiny / scale
         row, row_noise = column[..., :p, :].mT, noise[..., :p, :].mT
         # Values that rounding cannot tell apart are a tie, within which any choice is as good.
         tied = (row - column).abs() <= noise + row_noise

@@ -14,12 +14,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from .modes import exact_arithmetic, opaque, recording
-from .operator import as_operator, portable
+from .operator import FORWARD_MODE, as_operator, portable
+from .private import has_tangents, in_dispatch_mode, in_dual_level, is_transformed
 
 Tensors = tuple[Tensor, ...]
+
+_UNTRACEABLE = "A sharded mean cannot be traced, since its group is no constant. Call it eagerly."
 
 
 class SmoothMap(abc.ABC):
@@ -53,16 +55,32 @@ class SmoothMap(abc.ABC):
         return (inputs[0].new_empty(*broadcast_batch(*inputs), *inputs[0].shape[-2:]),)
 
     def __call__(self, *inputs: Tensor) -> Tensors:
+        if in_dual_level() and not is_transformed():
+            _refuse_under_compiler()
         if torch.compiler.is_compiling() or torch.jit.is_tracing():  # type: ignore[attr-defined]
-            if self.is_portable and not _is_transformed():
+            if is_transformed():
+                return _apply_eagerly(self, inputs)
+            if self.is_portable:
                 return as_operator(self, inputs)
+            if torch.jit.is_tracing():  # type: ignore[attr-defined]
+                raise RuntimeError(_UNTRACEABLE)
             return _apply_eagerly(self, inputs)
         return _apply(self, inputs)
 
+    def pushforward(
+        self, inputs: Tensors, outputs: Tensors, tangents: dict[int, Tensor]
+    ) -> Tensors:
+        """The results' derivatives along `tangents` of some inputs, with no forward-mode level."""
+        derivative = _Pushforward(self, len(inputs), len(outputs), tuple(tangents))
+        return derivative(*inputs, *(x.detach() for x in outputs), *tangents.values())
+
+    @opaque
     def evaluate(self, inputs: Sequence[Tensor]) -> Tensors:
         """`value`, whatever modes the caller is in."""
         with exact_arithmetic(inputs[0]):
-            constants = [x.detach() if x.requires_grad or _has_duals() else x for x in inputs]
+            constants = [
+                x.detach() if x.requires_grad or in_dual_level() is not False else x for x in inputs
+            ]
             return tuple([y.contiguous() for y in self.value(*constants)])
 
     def gradients(
@@ -197,11 +215,11 @@ class SmoothFunction(torch.autograd.Function):
         return None, *ctx.smooth.gradients(*_saved(ctx), cotangents, needed, _apply)
 
     @staticmethod
+    @opaque
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
         inputs, outputs = _saved(ctx)
         given = {index: t for index, t in enumerate(tangents[1:]) if t is not None}
-        pushforward = _Pushforward(ctx.smooth, len(inputs), len(outputs), tuple(given))
-        results = pushforward(*inputs, *outputs, *given.values())
+        results = ctx.smooth.pushforward(inputs, outputs, given)
         return *results, *[None] * (len(outputs) - len(results))
 
     @staticmethod
@@ -221,17 +239,20 @@ def _saved(ctx: Any) -> tuple[Tensors, Tensors]:
     return saved[: ctx.input_count], tuple(x.detach() for x in saved[ctx.input_count :])
 
 
-def _has_duals() -> bool:
-    return forward_ad._current_level >= 0
+def _refuse_under_compiler() -> None:
+    """Compiled code drops tangents. This frame is compiled even if its callers are given up."""
+    if torch.compiler.is_dynamo_compiling():
+        _refuse_forward_mode()
 
 
-def _is_transformed() -> bool:
-    return torch._C._are_functorch_transforms_active()
+@opaque
+def _refuse_forward_mode() -> None:
+    raise RuntimeError(FORWARD_MODE)
 
 
 def _evaluate(smooth: SmoothMap, inputs: Sequence[Tensor]) -> Tensors:
     """A dispatch mode, such as selective checkpointing, is shown one operator and no solver."""
-    if torch._C._len_torch_dispatch_stack() and smooth.is_portable:
+    if in_dispatch_mode() and smooth.is_portable:
         return as_operator(smooth, [x.detach() for x in inputs])
     return smooth.evaluate(inputs)
 
@@ -241,9 +262,9 @@ def _apply(smooth: SmoothMap, inputs: Tensors) -> Tensors:
     if torch.compiler.is_dynamo_compiling():  # it gave up on a caller, and starts again here
         return _apply_eagerly(smooth, inputs)
     tracked = (
-        _is_transformed()
+        is_transformed() is not False
         or (torch.is_grad_enabled() and any(x.requires_grad for x in inputs))
-        or (_has_duals() and any(forward_ad.unpack_dual(x).tangent is not None for x in inputs))
+        or has_tangents(inputs) is not False
     )
     return SmoothFunction.apply(smooth, *inputs) if tracked else _evaluate(smooth, inputs)
 

@@ -57,9 +57,7 @@ class Log(SmoothMap):
             proven = proven_shortest(geometry, settings, pairs, logs)
             fields += logs.residual, logs.iterations, logs.solver, proven
         else:
-            report(
-                "log", pairs.shaped(~converged), pairs.shaped(logs.residual), settings.on_failure
-            )
+            report("log", pairs.shaped(~converged), pairs.shaped(logs.residual), settings)
         return pairs.tangent(logs), *map(pairs.shaped, fields)
 
     def _geodesics(self, x: Tensor, tangent: Tensor) -> InverseDifferential:
@@ -112,9 +110,9 @@ def report_derivative(settings: Settings, residual: Tensor, converged: Tensor) -
     """Apply the failure policy to a linear solve. An item is not warned of twice."""
     residual = residual.reshape(converged.shape)
     failed = residual > settings.derivative_limit(residual)
-    if settings.on_failure == "warn":
+    if not settings.raises("derivative"):
         failed = failed & converged
-    report("derivative", failed, residual, settings.on_failure)
+    report("derivative", failed, residual, settings)
 
 
 def log_model(

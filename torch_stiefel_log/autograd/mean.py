@@ -66,7 +66,7 @@ class Mean(SmoothMap):
         means = solve_means(geometry, self.settings, sets)
         residual = means.residual.reshape(batch)
         converged = residual <= self.settings.tolerance(residual)
-        report("mean", ~converged, residual, self.settings.on_failure)
+        report("mean", ~converged, residual, self.settings)
         mean, coefficients = means.mean, means.coefficients
         if geometry.blocks:
             mean = align(geometry, mean, sets.anchor, 0)

@@ -4,6 +4,7 @@ An operator takes only tensors and plain values, so a map travels as a text that
 and as a list of its real numbers, which a compiler may treat as symbols.
 """
 
+import contextlib
 import dataclasses
 import json
 import operator
@@ -16,6 +17,12 @@ from torch import Tensor
 from ..geometry.metric import Geometry
 from ..solvers.mean.ranks import Ranks
 from ..solvers.options import Settings, SolverOptions
+from .private import has_tangents, lazy_signs
+
+FORWARD_MODE = (
+    "Dual numbers of forward mode do not pass through a compiled, exported or traced map. Use "
+    "torch.func.jvp, or the eager model."
+)
 
 Class = TypeVar("Class", bound=type)
 _CLASSES: dict[str, type] = {}
@@ -56,7 +63,8 @@ def _decode(text: str, reals: Sequence[float]) -> Any:
     def build(value: Any) -> Any:
         if isinstance(value, dict):
             ((name, fields),) = value.items()
-            return _CLASSES[name](**dict(zip(_FIELDS[name], build(fields), strict=True)))
+            # A program from an earlier release lacks the later fields, which have defaults.
+            return _CLASSES[name](**dict(zip(_FIELDS[name], build(fields), strict=False)))
         if isinstance(value, list):
             return tuple(map(build, value))
         return next(next_real) if type(value) is float else value
@@ -64,18 +72,35 @@ def _decode(text: str, reals: Sequence[float]) -> Any:
     return build(json.loads(text))
 
 
+# A solver reads its residuals on the host, which a CUDA graph cannot replay.
+_TAGS: dict[str, Any] = {}
+if hasattr(torch.Tag, "cudagraph_unsafe"):
+    _TAGS["tags"] = (torch.Tag.cudagraph_unsafe,)
+
+
 @torch.library.custom_op(
     "torch_stiefel_log::evaluate",
     mutates_args=(),
     schema="(Tensor[] inputs, str text, float[] reals) -> Tensor[]",
+    **_TAGS,
 )
 def _evaluate(inputs: list[Tensor], text: str, reals: list[float]) -> list[Tensor]:
-    # A dispatch mode calls this with lazy conjugation and negation switched off.
-    exclude, keys = torch._C._SetExcludeDispatchKeyGuard, torch._C.DispatchKey
-    with exclude(keys.Conjugate, False), exclude(keys.Negative, False):
+    if has_tangents(inputs):
+        raise RuntimeError(FORWARD_MODE)
+    with lazy_signs():
         outputs = _decode(text, reals).evaluate(inputs)
         # An operator's outputs must be laid out as promised, and share no memory.
         return [x.resolve_conj().clone(memory_format=torch.contiguous_format) for x in outputs]
+
+
+def _transformed(inputs: list[Tensor], text: str, reals: list[float]) -> list[Tensor]:
+    """Under `torch.func` the operator is the eager map, since its own rule has no forward mode."""
+    return list(_decode(text, reals)(*inputs))
+
+
+_library = torch.library.Library("torch_stiefel_log", "IMPL")
+with contextlib.suppress(RuntimeError):  # the key's name is not public
+    _library.impl("evaluate", _transformed, "FuncTorchDynamicLayerFrontMode")
 
 
 @_evaluate.register_fake

@@ -42,9 +42,8 @@ def safe_root(square: Tensor) -> Tensor:
 
 def unit_scale(a: Tensor) -> Tensor:
     """A constant `(..., 1, 1)` near each matrix's largest entry, so that squares stay in range."""
-    parts = torch.view_as_real(a.resolve_conj()).flatten(-2) if a.is_complex() else a
-    peak = parts.detach().abs().amax((-2, -1), keepdim=True)
-    return peak.masked_fill(peak < torch.finfo(peak.dtype).tiny, 1)
+    peak = a.detach().abs().amax((-2, -1), keepdim=True)
+    return torch.where((peak >= torch.finfo(peak.dtype).tiny) & peak.isfinite(), peak, 1.0)
 
 
 def shorten(steps: Tensor, longest: float) -> Tensor:

@@ -5,14 +5,14 @@ import torch
 from geoopt.manifolds.base import ScalingInfo
 from torch import Tensor
 
-from ..arguments import require_choice, require_positive
-from ..autograd.closed_forms import Flow, Follow, Inner, LowerBound, Project
+from ..arguments import require_between, require_choice, require_positive
+from ..autograd.closed_forms import Flow, Follow, Inner, LowerBound, Project, ProjectFrom
 from ..autograd.distance import SquaredDistance
 from ..autograd.factors import Polar
 from ..autograd.log import Log
 from ..autograd.modes import exact_arithmetic, opaque_to_old_torch
 from ..geometry.metric import Geometry
-from ..linalg.matrices import identity, safe_root
+from ..linalg.matrices import identity, safe_root, unit_scale
 from ..solvers.options import (
     FailurePolicy,
     Settings,
@@ -22,7 +22,6 @@ from ..solvers.options import (
 from .inputs import (
     prepare,
     prepare_times,
-    require_points,
     same_rank,
     scalars_like,
     shape_problem,
@@ -31,6 +30,9 @@ from .inputs import (
 from .result import LogResult
 
 Verdict = tuple[bool, str | None]
+
+# Past it, one of the metric's two terms is mostly the other's rounding.
+_LARGEST_ALPHA = 1e12
 
 
 class FrameManifold(geoopt.Manifold):
@@ -67,7 +69,7 @@ class FrameManifold(geoopt.Manifold):
         if not isinstance(options, SolverOptions | None):
             raise TypeError(f"options must be a SolverOptions, not {type(options).__name__}.")
         # Python floats, since a buffer would be rounded by a module's dtype.
-        self.alpha = require_positive("alpha", alpha)
+        self.alpha = require_between("alpha", alpha, 1 / _LARGEST_ALPHA, _LARGEST_ALPHA)
         self.alpha0 = require_positive("alpha0", alpha0)
         self.solver, self.on_failure = solver, on_failure
         self.options = options or SolverOptions()
@@ -75,8 +77,9 @@ class FrameManifold(geoopt.Manifold):
     def _geometry(self, x: Tensor) -> Geometry:
         return Geometry(self.alpha, self.blocks or ())
 
-    def _settings(self) -> Settings:
-        return Settings(self.solver, self.on_failure, self.options, closed_form=False)
+    def _settings(self, in_layer: bool = False) -> Settings:
+        closed_form = self.name == "Grassmann" and self.solver == "auto"
+        return Settings(self.solver, self.on_failure, self.options, closed_form, in_layer)
 
     def extra_repr(self) -> str:
         blocks = f"blocks={self.blocks}, " if self.blocks else ""
@@ -110,24 +113,32 @@ class FrameManifold(geoopt.Manifold):
         return LogResult(*self._log(x, y, reports=False))
 
     @opaque_to_old_torch
-    def _log(self, x: Tensor, y: Tensor, reports: bool) -> tuple[Tensor, ...]:
+    def _log(
+        self, x: Tensor, y: Tensor, reports: bool, in_layer: bool = False
+    ) -> tuple[Tensor, ...]:
         (x, y), dtype = prepare(self.blocks, x=x, y=y)
-        tangent, *status = Log(self._geometry(x), self._settings(), reports)(x, y)
+        tangent, *status = Log(self._geometry(x), self._settings(in_layer), reports)(x, y)
         return tangent if tangent.dtype == dtype else tangent.to(dtype), *status
 
     @opaque_to_old_torch
-    def _dist2(self, x: Tensor, y: Tensor) -> tuple[Tensor, torch.dtype]:
+    def _distance(
+        self, x: Tensor, y: Tensor, squared: bool, keepdim: bool, in_layer: bool = False
+    ) -> Tensor:
         (x, y), dtype = prepare(self.blocks, x=x, y=y)
-        return self.alpha0 * SquaredDistance(self._geometry(x), self._settings())(x, y)[0], dtype
+        square = SquaredDistance(self._geometry(x), self._settings(in_layer))(x, y)[0]
+        return scalars_like(self.alpha0 * square if squared else self._root(square), dtype, keepdim)
+
+    def _root(self, square: Tensor) -> Tensor:
+        length: Tensor = self.alpha0**0.5 * safe_root(square)
+        return length
 
     def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         """The squared norm of `logmap(x, y)`, `(...)`. Raises as that does in forward."""
-        return scalars_like(*self._dist2(x, y), keepdim)
+        return self._distance(x, y, True, keepdim)
 
     def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         """The square root of `dist2`, `(...)`, with gradient zero at x = y."""
-        square, dtype = self._dist2(x, y)
-        return scalars_like(safe_root(square), dtype, keepdim)
+        return self._distance(x, y, False, keepdim)
 
     @opaque_to_old_torch
     def dist_lower_bound(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
@@ -139,8 +150,7 @@ class FrameManifold(geoopt.Manifold):
         Raises `ValueError` for square real frames in different components of O(n).
         """
         (x, y), dtype = prepare(self.blocks, x=x, y=y)
-        square = self.alpha0 * LowerBound(self._geometry(x))(x, y)[0]
-        return scalars_like(safe_root(square), dtype, keepdim)
+        return scalars_like(self._root(LowerBound(self._geometry(x))(x, y)[0]), dtype, keepdim)
 
     @opaque_to_old_torch
     def geodesic(self, t: float | Tensor, x: Tensor, y: Tensor) -> Tensor:
@@ -194,9 +204,9 @@ class FrameManifold(geoopt.Manifold):
     @opaque_to_old_torch
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """`proju(y, v)`: the cheap transport for optimisers. See `parallel_transport`."""
-        (start, _, _), _ = prepare(self.blocks, x=x, y=y, v=v)
-        require_points(start.detach(), "x")  # only for its checks
-        return self._project(0, y=y, v=v)
+        (x, *rest), dtype = prepare(self.blocks, x=x, y=y, v=v)
+        tangent = ProjectFrom(("y", "v"), self._geometry(x), 0)(*rest, x.detach())[0]
+        return tangent.reshape(tangent.shape[-max(y.ndim, v.ndim) :]).to(dtype)
 
     @opaque_to_old_torch
     def expmap_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
@@ -210,17 +220,15 @@ class FrameManifold(geoopt.Manifold):
         """The same as `expmap_transp`."""
         return self.expmap_transp(x, u, v)
 
-    def _inner(self, **named: Tensor) -> tuple[Tensor, torch.dtype]:
-        (x, *vectors), dtype = prepare(self.blocks, **named)
-        return self.alpha0 * Inner(tuple(named), self._geometry(x))(x, *vectors)[0], dtype
-
     @opaque_to_old_torch
     def inner(
         self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
     ) -> Tensor:
         """alpha0 Re(tr(u^H v) + (alpha - 1) tr(u^H x x^H v)), `(...)`. v defaults to u."""
         vectors = {"u": u} if v is None else {"u": u, "v": v}
-        return scalars_like(*self._inner(x=x, **vectors), keepdim)
+        tensors, dtype = prepare(self.blocks, x=x, **vectors)
+        product = Inner(("x", *vectors), self._geometry(x))(*tensors)[0]
+        return scalars_like(self.alpha0 * product, dtype, keepdim)
 
     @opaque_to_old_torch
     def component_inner(self, x: Tensor, u: Tensor, v: Tensor | None = None) -> Tensor:
@@ -231,8 +239,10 @@ class FrameManifold(geoopt.Manifold):
     @opaque_to_old_torch
     def norm(self, x: Tensor, u: Tensor, *, keepdim: bool = False) -> Tensor:
         """The square root of `inner(x, u)`, `(...)`, with gradient zero at u = 0."""
-        square, dtype = self._inner(x=x, u=u)
-        return scalars_like(safe_root(square), dtype, keepdim)
+        (x, u), dtype = prepare(self.blocks, x=x, u=u)
+        scale = unit_scale(u)
+        square = Inner(("x", "u"), self._geometry(x))(x, u / scale)[0]
+        return scalars_like(self._root(square) * scale[..., 0, 0], dtype, keepdim)
 
     @opaque_to_old_torch
     def projx(self, x: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import itertools
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -91,12 +92,42 @@ def same_rank(tensors: list[Tensor]) -> list[Tensor]:
     return [x if x.ndim == rank else x[(None,) * (rank - x.ndim)] for x in tensors]
 
 
+def as_real_tensor(values: object, name: str) -> Tensor:
+    """Numbers, sequences and arrays of any strides, with all of their digits."""
+    if not isinstance(values, Tensor):
+        try:
+            values = _from_host(values, name)
+        except (TypeError, ValueError, RuntimeError, OverflowError) as error:
+            raise TypeError(
+                f"{name} must be real numbers, as a tensor, an array or a sequence: {error}"
+            ) from None
+    if values.is_complex():
+        raise TypeError(f"{name} must be real, not {values.dtype}.")
+    return values
+
+
+def _from_host(values: object, name: str) -> Tensor:
+    if isinstance(values, list | tuple) and any(isinstance(z, Tensor) for z in values):
+        return torch.stack([as_real_tensor(z, name) for z in values])
+    array = np.asarray(values)
+    if array.dtype.kind not in "biufcO" or values is None:
+        raise TypeError(f"convert its {array.dtype} to floats or integers.")
+    is_exact = array.dtype.kind in "bi" or (array.dtype.kind == "u" and (array < 2**63).all())
+    kind = np.int64 if is_exact else np.complex128 if array.dtype.kind == "c" else np.float64
+    return torch.from_numpy(array.astype(kind, order="C"))
+
+
+def real_like(values: object, name: str, like: Tensor) -> Tensor:
+    """Real numbers in the precision of `like`, and on its device."""
+    dtype = real_dtype(like.dtype)
+    if isinstance(values, int | float):  # which a compiler can follow
+        return torch.as_tensor(float(values), dtype=dtype, device=like.device)
+    return as_real_tensor(values, name).to(like.device, dtype)
+
+
 def prepare_times(t: float | Tensor, **named: Tensor) -> Tensor:
     """t as real `(..., 1, 1)` matrices that broadcast with the prepared tensors."""
-    first = next(iter(named.values()))
-    if torch.as_tensor(t).is_complex():
-        raise TypeError("t must be real.")
-    times = torch.as_tensor(t, dtype=real_dtype(first.dtype), device=first.device)
+    times = real_like(t, "t", next(iter(named.values())))
     if times.shape[-2:] != (1, 1):
         times = times[..., None, None]
     if not broadcasts(times.shape, *(x.shape for x in named.values())):

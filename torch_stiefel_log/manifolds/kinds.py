@@ -1,13 +1,12 @@
 """The three manifolds: no blocks, some blocks, one block."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 
 from torch import Tensor
 
 from ..arguments import require_count
 from ..geometry.metric import Geometry
-from ..solvers.options import FailurePolicy, Settings, SolverName, SolverOptions
+from ..solvers.options import FailurePolicy, SolverName, SolverOptions
 from .base import FrameManifold
 
 
@@ -33,7 +32,7 @@ class Stiefel(FrameManifold):
     Raises
     ------
     TypeError, ValueError
-        If alpha or alpha0 is not a positive finite number, or a choice is unknown.
+        If alpha is not in [1e-12, 1e12], alpha0 not positive and finite, or a choice unknown.
     """
 
     name = "Stiefel"
@@ -90,6 +89,3 @@ class Grassmann(FrameManifold):
 
     def _geometry(self, x: Tensor) -> Geometry:
         return Geometry(0.5, (x.shape[-1],))
-
-    def _settings(self) -> Settings:
-        return replace(super()._settings(), closed_form=self.solver == "auto")

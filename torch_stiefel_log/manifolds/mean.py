@@ -16,7 +16,7 @@ from ..linalg.matrices import identity
 from ..solvers.mean.ranks import Ranks
 from ..solvers.options import Settings
 from .base import FrameManifold
-from .inputs import broadcasts, prepare, real_dtype
+from .inputs import broadcasts, prepare, real_dtype, real_like
 
 
 def unscaled(manifold: geoopt.Manifold) -> FrameManifold:
@@ -29,6 +29,13 @@ def unscaled(manifold: geoopt.Manifold) -> FrameManifold:
             f"not {manifold!r}."
         )
     return manifold
+
+
+def scaled(manifold: geoopt.Manifold, values: Tensor, power: int) -> Tensor:
+    """Lengths to a `power`, in the unit of any `geoopt.Scaled` round the manifold."""
+    while isinstance(manifold, geoopt.Scaled):
+        values, manifold = values * manifold.scale**power, manifold.base
+    return values
 
 
 def frechet_mean(
@@ -77,6 +84,18 @@ def frechet_mean(
     if group is not None:
         return _sharded_mean(manifold, points, weights, dim, mask, Ranks(group))
     return _local_mean(weighted_sets(manifold, points, weights, dim, mask))
+
+
+def layer_mean(
+    manifold: geoopt.Manifold,
+    points: Tensor,
+    weights: Tensor | None = None,
+    dim: int = -3,
+    mask: Tensor | None = None,
+) -> Tensor:
+    """`frechet_mean`, under the failure policy of layers."""
+    sets = weighted_sets(manifold, points, weights, dim, mask)
+    return _local_mean(sets._replace(settings=unscaled(manifold)._settings(in_layer=True)))
 
 
 class WeightedSets(NamedTuple):
@@ -173,16 +192,14 @@ def _refuse_column(weights: Tensor, points: Tensor, mask: Tensor, dim: int) -> N
 
 def _as_weights(weights: object, points: Tensor) -> Tensor:
     """A tensor in the points' precision. Tensors inside a sequence keep their gradients."""
-    if isinstance(weights, Tensor) and weights.is_complex():
-        raise TypeError(f"weights must be real, not {weights.dtype}.")
-    if isinstance(weights, list | tuple) and not all(isinstance(w, int | float) for w in weights):
-        parts = [_as_weights(part, points) for part in weights]
-        # torch.as_tensor takes a tensor of one element for a number.
-        given = zip(parts, weights, strict=True)
-        return torch.stack(
-            [w.squeeze() if isinstance(g, Tensor) and w.numel() == 1 else w for w, g in given]
-        )
-    return torch.as_tensor(weights, dtype=real_dtype(points.dtype), device=points.device)
+    if not isinstance(weights, list | tuple) or not weights:
+        return real_like(weights, "weights", points)
+    if all(isinstance(w, int | float) for w in weights):
+        numbers = [float(w) for w in weights]
+        return torch.as_tensor(numbers, dtype=real_dtype(points.dtype), device=points.device)
+    # torch.as_tensor takes a tensor of one element for a number.
+    given = [w.squeeze() if isinstance(w, Tensor) and w.numel() == 1 else w for w in weights]
+    return torch.stack([_as_weights(part, points) for part in given])
 
 
 def _weigh(

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from ..manifolds.inputs import prepare
+from ..manifolds.mean import scaled, unscaled
 from .parameters import Device, FrameLayer
 
 
@@ -31,12 +32,11 @@ class _AtBase(FrameLayer):
 class Log(_AtBase):
     """Points `(..., n, p)` to their logs `(..., n, p)` at the learned point `base`.
 
-    `base` starts uniformly random. Raises as `logmap` does.
+    `base` starts uniformly random. Raises for bad input as `logmap` does.
     """
 
     def forward(self, x: Tensor) -> Tensor:
-        tangent: Tensor = self.manifold.logmap(self._frames(), x)
-        return tangent
+        return scaled(self.manifold, self._log(self._frames(), x), 1)
 
 
 class Exp(_AtBase):
@@ -54,7 +54,7 @@ class PrototypeDistance(FrameLayer):
     """Points `(..., n, p)` to their geodesic distances `(..., count)` from learned `prototypes`.
 
     The prototypes start uniformly random. `squared` gives `dist2`, which is smooth at zero.
-    Raises as `dist` does.
+    Raises for bad input as `dist` does.
     """
 
     _learned = "prototypes"
@@ -77,9 +77,9 @@ class PrototypeDistance(FrameLayer):
 
     def forward(self, x: Tensor) -> Tensor:
         prepare(self.manifold.blocks, x=x)
-        measure = self.manifold.dist2 if self.squared else self.manifold.dist
-        distances: Tensor = measure(x.unsqueeze(-3), self._frames())
-        return distances
+        pairs = x.unsqueeze(-3), self._frames()
+        distances = unscaled(self.manifold)._distance(*pairs, self.squared, False, in_layer=True)
+        return scaled(self.manifold, distances, 2 if self.squared else 1)
 
     def extra_repr(self) -> str:
         count, n, p = self.prototypes.shape

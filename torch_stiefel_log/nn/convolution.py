@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..arguments import require_count
 from ..manifolds.inputs import prepare
-from ..manifolds.mean import frechet_mean
+from ..manifolds.mean import layer_mean
 from .parameters import Device, ManifoldLayer, convex_weights
 
 
@@ -50,7 +50,7 @@ class _FrechetConv(ManifoldLayer):
         return tuple(require_count(name, one) for one in values)
 
     def forward(self, x: Tensor) -> Tensor:
-        return frechet_mean(self.manifold, *self._windows(x))
+        return layer_mean(self.manifold, *self._windows(x))
 
     def _windows(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The members of each output's set, and their weights."""
@@ -81,7 +81,7 @@ class FrechetConv1d(_FrechetConv):
 
     Each output is the Frechet mean of a window over all input channels, weighted by the
     softmax of that channel's `logits`. L' = (L - kernel_size) // stride + 1; there is no padding.
-    Raises `ValueError` for a wrong shape, and otherwise as `frechet_mean` does.
+    Raises `ValueError` for a wrong shape, and for bad points as `frechet_mean` does.
     """
 
     _axes = 1

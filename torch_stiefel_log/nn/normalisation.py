@@ -7,7 +7,7 @@ from torch import Tensor
 from ..arguments import require_positive
 from ..manifolds.factors import checked_parameter
 from ..manifolds.inputs import prepare
-from ..manifolds.mean import frechet_mean, unscaled
+from ..manifolds.mean import layer_mean, unscaled
 from ..manifolds.transport import transport_to
 from .parameters import Device, FrameLayer
 
@@ -19,10 +19,11 @@ class BatchNorm(FrameLayer):
     Exp_bias(exp(log_scale) P Log_m(x) / sqrt(v + eps)), where P is parallel transport from m to
     `bias`. All leading dimensions are the batch. In `eval`, m and v are `running_mean` and
     `running_var`: the first training batch sets them, and each later one moves them the share
-    `momentum` of the way to its own. `bias` starts uniformly random.
+    `momentum` of the way to its own. With `momentum=None` that share is 1 / k for the k-th batch,
+    which gives the cumulative average. `bias` starts uniformly random.
 
     Raises `ValueError` for another n or p, or for training on fewer than two points, and
-    otherwise as `frechet_mean` and `logmap` do.
+    for bad points as `frechet_mean` does.
     """
 
     _learned, _frame_buffers = "bias", ("running_mean",)
@@ -38,17 +39,13 @@ class BatchNorm(FrameLayer):
         p: int,
         *,
         eps: float = 1e-5,
-        momentum: float = 0.1,
+        momentum: float | None = 0.1,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(manifold)
-        self.eps, self.momentum = (
-            require_positive("eps", eps),
-            require_positive("momentum", momentum),
-        )
-        if momentum > 1:
-            raise ValueError(f"momentum must be at most 1, not {momentum}.")
+        self.eps = require_positive("eps", eps)
+        self.momentum = None if momentum is None else _checked_momentum(momentum)
         self._learn(device, dtype, n=n, p=p)
         zero = self.bias.data.real.new_zeros(())
         self.log_scale = torch.nn.Parameter(zero)
@@ -77,11 +74,11 @@ class BatchNorm(FrameLayer):
             raise ValueError(
                 f"Training needs at least two points, not x of shape {tuple(x.shape)}."
             )
-        mean = frechet_mean(manifold, points) if self.training else self._running_mean(x)
-        logs = manifold.logmap(mean, points)
+        mean = layer_mean(manifold, points) if self.training else self._running_mean(x)
+        logs = self._log(mean, points)
         variance = manifold.inner(mean, logs).mean() if self.training else self.running_var.real
         scaled = logs * (self.log_scale.real.exp() * (variance + self.eps).rsqrt())
-        moved = transport_to(manifold, mean, manifold.logmap(mean, bias), scaled, bias)
+        moved = transport_to(manifold, mean, self._log(mean, bias), scaled, bias)
         output = manifold.expmap(bias, moved).reshape(x.shape).to(dtype)
         if self.training:
             self._track(mean.detach(), variance.detach())
@@ -93,11 +90,19 @@ class BatchNorm(FrameLayer):
     def _track(self, mean: Tensor, variance: Tensor) -> None:
         is_first = self.num_batches_tracked == 0
         old = torch.where(is_first, mean, self._running_mean(mean))
-        moved = unscaled(self.manifold).geodesic(self.momentum, old, mean)
+        count = (self.num_batches_tracked + 1).to(variance.dtype)
+        share = 1 / count if self.momentum is None else _checked_momentum(self.momentum)
+        moved = unscaled(self.manifold).expmap(old, share * self._log(old, mean))
         self.running_mean.copy_(moved)
         old = torch.where(is_first, variance, self.running_var.real)
-        self.running_var.copy_(old + self.momentum * (variance - old))
+        self.running_var.copy_(old + share * (variance - old))
         self.num_batches_tracked.add_(1)
 
     def extra_repr(self) -> str:
         return "n={}, p={}, eps={}, momentum={}".format(*self.bias.shape, self.eps, self.momentum)
+
+
+def _checked_momentum(momentum: float) -> float:
+    if momentum != 0 and require_positive("momentum", momentum) > 1:
+        raise ValueError(f"momentum must be at most 1, or None, not {momentum}.")
+    return float(momentum)

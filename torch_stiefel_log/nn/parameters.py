@@ -24,6 +24,10 @@ class ManifoldLayer(torch.nn.Module):
         unscaled(manifold)
         self.manifold = manifold
 
+    def _log(self, x: Tensor, y: Tensor) -> Tensor:
+        """`logmap` with no scale, under the failure policy of layers."""
+        return unscaled(self.manifold)._log(x, y, reports=True, in_layer=True)[0]
+
 
 class FrameLayer(ManifoldLayer):
     """Learns frames, which keep their manifold whoever rebuilds the parameter."""

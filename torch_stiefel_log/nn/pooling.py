@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 import geoopt
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..manifolds.mean import frechet_mean
+from ..manifolds.mean import layer_mean
 from .parameters import Device, ManifoldLayer, convex_weights
 
 
@@ -27,7 +28,7 @@ class FrechetMeanPool(ManifoldLayer):
     Raises
     ------
     ValueError
-        For unusable weights. The call raises as `frechet_mean` does.
+        For unusable weights. The call raises for bad input as `frechet_mean` does.
     """
 
     weights: Tensor | None
@@ -75,7 +76,7 @@ class FrechetMeanPool(ManifoldLayer):
             weights: Tensor | None = convex_weights(self.logits)
         else:
             weights = None if self.weights is None else self.weights.real
-        return frechet_mean(self.manifold, points, weights, self.dim, mask=mask)
+        return layer_mean(self.manifold, points, weights, self.dim, mask=mask)
 
     def extra_repr(self) -> str:
         return f"dim={self.dim}, learnable={self.logits is not None}"
@@ -84,6 +85,8 @@ class FrechetMeanPool(ManifoldLayer):
 def _checked_weights(weights: Tensor | Sequence[float], learnable: bool) -> Tensor:
     if isinstance(weights, Tensor) and weights.is_meta:  # which holds no values
         weights = torch.ones_like(weights, device="cpu")
+    if isinstance(weights, np.ndarray):
+        weights = weights.copy()  # torch takes no negative strides
     values = torch.as_tensor(weights, device="cpu").detach()
     if values.is_complex():
         raise TypeError(f"weights must be real, not {values.dtype}.")

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from ..geometry.frames import item_indices, name_items
-from .options import FailurePolicy
+from .options import Settings
 
 
 class _Failure(Exception):
@@ -45,14 +45,18 @@ _REMEDIES = {
         "is unbounded there. Perturb the points, or use dist2, whose gradient needs no solve."
     ),
 }
+_DEGENERATE = (
+    "A layer met a mean that is not isolated, or conjugate points, as sparse or low-rank features "
+    "make them. The directions in which its derivative is unbounded get no gradient."
+)
 
 
-def report(task: str, failed: Tensor, residual: Tensor, policy: FailurePolicy) -> None:
+def report(task: str, failed: Tensor, residual: Tensor, settings: Settings) -> None:
     """Raise or warn if any item `failed`. Both tensors have the batch's shape."""
     if not failed.any():
         return
     items, residuals = item_indices(failed), residual[failed].tolist()
-    if policy == "raise":
+    if settings.raises(task):
         raise ConvergenceError(
             f"The {task} did not converge for {name_items('item', failed)}: residual up to "
             f"{max(residuals):.2g}. {_REMEDIES[task]} With on_failure='warn' a run goes on.",
@@ -60,5 +64,7 @@ def report(task: str, failed: Tensor, residual: Tensor, policy: FailurePolicy) -
             residuals,
         )
     fallback = "zero" if task == "derivative" else "the best result found"
-    message = f"The {task} did not converge for some items, which get {fallback}. "
-    warnings.warn(ConvergenceWarning(message + _REMEDIES[task], items, residuals), stacklevel=2)
+    message = f"The {task} did not converge for some items, which get {fallback}. {_REMEDIES[task]}"
+    if task == "derivative" and settings.in_layer:
+        message = _DEGENERATE
+    warnings.warn(ConvergenceWarning(message, items, residuals), stacklevel=2)

@@ -6,7 +6,7 @@ from typing import Literal
 
 from torch import Tensor
 
-from ..arguments import require_choice, require_count, require_positive
+from ..arguments import require_between, require_choice, require_count
 from ..linalg.matrices import epsilon
 
 SolverName = Literal["auto", "scipy"]
@@ -14,6 +14,8 @@ FailurePolicy = Literal["raise", "warn"]
 ScipyMethod = Literal["trust-ncg", "trust-krylov"]
 ScipyStart = Literal["auto", "zero", "projection"]
 Backend = Literal["auto", "native", "torch"]
+
+_LOOSEST_TOLERANCE, _MOST_RESTARTS = 1e6, 10**6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,11 +27,12 @@ class SolverOptions:
     tolerance : float, optional
         The largest Frobenius distance from a log's end point to its target, and the largest
         norm of the weighted sum of logs at a mean. By default 1e-10 in double precision and
-        1e-5 in single.
+        1e-5 in single. At most 1e6.
     max_iterations : int
         The iteration limit of each solver of the log, for each start.
     restarts : int
         The budget of the search for a shorter geodesic. With 0, any that arrives is kept.
+        At most a million; on wide frames less is spent, so that memory stays bounded.
     max_mean_iterations : int
         The iteration limit of the mean.
     scipy_method : {"trust-ncg", "trust-krylov"}
@@ -57,9 +60,16 @@ class SolverOptions:
     def __post_init__(self) -> None:
         # As Python numbers, since a compiler takes NumPy's for tensors.
         if self.tolerance is not None:
-            object.__setattr__(self, "tolerance", require_positive("tolerance", self.tolerance))
-        for name, least in (("max_iterations", 1), ("restarts", 0), ("max_mean_iterations", 1)):
-            object.__setattr__(self, name, require_count(name, getattr(self, name), least))
+            object.__setattr__(
+                self,
+                "tolerance",
+                require_between("tolerance", self.tolerance, 0, _LOOSEST_TOLERANCE),
+            )
+        object.__setattr__(
+            self, "restarts", require_count("restarts", self.restarts, 0, _MOST_RESTARTS)
+        )
+        for name in ("max_iterations", "max_mean_iterations"):
+            object.__setattr__(self, name, require_count(name, getattr(self, name)))
         require_choice("scipy_method", self.scipy_method, ScipyMethod)
         require_choice("scipy_start", self.scipy_start, ScipyStart)
         require_choice("backend", self.backend, Backend)
@@ -73,6 +83,13 @@ class Settings:
     on_failure: FailurePolicy
     options: SolverOptions
     closed_form: bool
+    in_layer: bool = False
+
+    def raises(self, task: str) -> bool:
+        """A layer outlives its data, and raises only at limits that the user has set."""
+        defaults = SolverOptions(backend=self.options.backend)
+        is_spared = self.in_layer and (task == "derivative" or self.options == defaults)
+        return self.on_failure == "raise" and not is_spared
 
     def tolerance(self, like: Tensor) -> float:
         return self.options.tolerance or (1e-10 if epsilon(like) < 1e-10 else 1e-5)

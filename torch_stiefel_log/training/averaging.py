@@ -1,5 +1,6 @@
 """Averages of weights, for models that hold frames."""
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 from ..arguments import require_module
 from ..autograd.modes import exact_arithmetic
 from ..linalg.matrices import epsilon, in_double
+from ..manifolds.inputs import as_real_tensor
 from ..manifolds.mean import frechet_mean
 from ..solvers.failure import ConvergenceError
 from .constrain import nearest_frames
@@ -74,9 +76,9 @@ def average_states(
     merged = type(states[0])() if isinstance(states[0], dict) else {}
     for key, first in states[0].items():
         if not isinstance(first, Tensor):
-            merged[key] = first
+            merged[key] = copy.deepcopy(first)
             continue
-        members = [whole(state[key]) for state in states]
+        members = [whole(state[key].detach()) for state in states]
         stack = torch.stack([member.to(members[0].device) for member in members])
         if key in manifolds:
             mean = _mean_of_frames(key, manifolds[key], stack, shares)
@@ -119,7 +121,7 @@ def _checked_states(
 
 def _shares(weights: Tensor | Sequence[float] | None, count: int) -> Tensor:
     given = [1.0] * count if weights is None else weights
-    values = torch.as_tensor(given, dtype=torch.float64, device="cpu")
+    values = as_real_tensor(given, "weights").detach().cpu().double()
     if (
         values.shape != (count,)
         or not ((values >= 0) & values.isfinite()).all()

@@ -21,7 +21,9 @@ def _on_frames(name: str, result: str = "weights") -> Callable[..., Any]:
         found = getattr(self.base, name)(*frames, **options)
         if result == "as it is":
             return found
-        return tuple(map(self.as_weight, found)) if result == "pair" else self.as_weight(found)
+        if result == "pair":
+            return tuple(self.as_weight(each).contiguous() for each in found)
+        return self.as_weight(found).contiguous()
 
     return method
 
