@@ -4,7 +4,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from torch_stiefel_log.solvers import native
+from torch_stiefel_log.solvers.core import builds
 
 # The matrices are small, and the test processes already fill the cores.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -34,6 +34,6 @@ def _seed():
 def both_paths(request, monkeypatch):
     """Runs a test with the compiled core, and as an installation without one."""
     if request.param == "torch":
-        monkeypatch.setattr(native, "core", lambda: None)
-    elif native.core() is None:
+        monkeypatch.setattr(builds, "load", lambda is_complex: None)
+    elif not builds.has_core():
         pytest.skip("needs the compiled core")

@@ -14,6 +14,7 @@ LAYERS = [
     "geometry",
     "linalg",
     "arguments",
+    "tuning",
 ]
 
 

@@ -1,14 +1,14 @@
-import numpy as np
 import pytest
 import scipy.linalg
 import torch
 
-from torch_stiefel_log.linalg.expm import expm, skew_expm1
-from torch_stiefel_log.linalg.gmres import gmres
+from torch_stiefel_log.geometry.rotation import Rotation
+from torch_stiefel_log.linalg.expm import skew_expm, skew_expm1
+from torch_stiefel_log.linalg.lanczos import solve_without_flat
 from torch_stiefel_log.linalg.logm import unitary_log
 from torch_stiefel_log.linalg.narrow import add_narrow_product_, narrow_cross
 from torch_stiefel_log.linalg.probes import largest_eigenvalue
-from torch_stiefel_log.linalg.rotate import Rotation
+from torch_stiefel_log.linalg.secants import solve_linear
 
 from .samples import F64, close, each_field
 
@@ -23,14 +23,14 @@ def skew_matrices(norm, dtype):
 @pytest.mark.parametrize("norm", [0, 1e-6, 0.03, 0.5, 2.9, 40])
 def test_expm_matches_scipy(norm, dtype):
     x = skew_matrices(norm, dtype)
-    close(expm(x), scipy.linalg.expm(x.numpy()), 4e-15 * (1 + norm))
+    close(skew_expm(x), scipy.linalg.expm(x.numpy()), 4e-15 * (1 + norm))
 
 
 @each_field
 @pytest.mark.parametrize("norm", [0, 1e-6, 0.03, 0.5, 2.9])
 def test_skew_expm1_is_exact_relative_to_its_norm(norm, dtype):
     x = skew_matrices(norm, dtype)
-    change = skew_expm1(x, x @ x, norm, 0)
+    change = skew_expm1(x)
     close(change + torch.eye(x.shape[-1]), scipy.linalg.expm(x.numpy()), 4e-15 * (1 + norm))
     close(change, x + x @ x / 2, norm**3 / 6 + 1e-15 * norm)
 
@@ -55,40 +55,39 @@ def test_narrow_products_are_products(n, p):
 @each_field
 def test_unitary_log_undoes_expm(dtype):
     x = skew_matrices(3.0, dtype)
-    close(unitary_log(expm(x)), x)
+    close(unitary_log(skew_expm(x)), x)
 
 
 @each_field
 @pytest.mark.parametrize("norm", [0.1, 3, 9])
-def test_rotation_with_its_average_and_derivative(norm, dtype):
-    x, d, rows = (
-        skew_matrices(norm, dtype),
-        skew_matrices(1, dtype),
-        torch.randn(3, 2, 6, dtype=dtype),
-    )
-    rotation = Rotation(x)
-    assert (rotation.angle >= norm).all()
-    plan = float(rotation.angle.max()), 1e-14
-    close(rotation.apply(None, *plan), scipy.linalg.expm(x.numpy()), 1e-12)
-    slopes = [scipy.linalg.expm_frechet(a, e)[1] for a, e in zip(x.numpy(), d.numpy(), strict=True)]
-    close(rotation.derivative(rows, *plan)(d, 0.0), rows.numpy() @ np.array(slopes), 1e-12)
-    close(rotation.average(rows, *plan) @ x, rotation.apply(rows, *plan) - rows, 1e-11)
+def test_a_rotations_blocks_make_its_exponential(norm, dtype):
+    x, times = skew_matrices(norm, dtype), (0.3, 1.0)
+    x[:, 3:, 3:] = 0
+    r = x[:, 3:, :3]
+    rotation = Rotation(x[:, :3, :3], r.mH @ r)
+    assert rotation.angle >= torch.linalg.matrix_norm(x, 2).max()
+    for t, change, f, g in zip(times, *rotation.at(times, 0.0), strict=True):
+        rows = torch.cat([change, -f @ r.mH], 2), torch.cat([r @ f, -r @ g @ r.mH], 2)
+        close(torch.cat(rows, 1) + torch.eye(6), scipy.linalg.expm(t * x.numpy()), 1e-13)
 
 
-@each_field
-@pytest.mark.parametrize("rank", [2, 40])
-def test_the_angle_of_a_large_rotation_is_bounded_closely(rank, dtype):
-    x = torch.zeros(3, 40, 40, dtype=dtype)
-    x[:, :rank, :rank] = torch.block_diag(*[torch.tensor([[0, -1], [1, 0]])] * (rank // 2))
-    assert 1 - 1e-7 <= Rotation(x).angle[0] < 1.2
+def test_flat_directions_are_dropped_and_the_others_solved():
+    axes, b = torch.linalg.qr(torch.randn(3, 12, 12, dtype=F64)).Q, torch.randn(3, 12, 1, dtype=F64)
+    values, b[2] = torch.linspace(0.1, 1, 12, dtype=F64).repeat(3, 1), 0
+    values[0, :3] = torch.tensor([0, 1e-9, -1e-8])
+    a = axes @ values.diag_embed() @ axes.mT
+    x, residual, dropped = solve_without_flat(a.__matmul__, b, 1e-12, 1e-6)
+    close(x, torch.linalg.pinv(a, atol=1e-6) @ b, 1e-7)
+    close(dropped, [(axes[0, :, :3].T @ b[0]).norm() / b[0].norm(), 0, 0], 1e-7)
+    assert residual.max() < 1e-10
 
 
-def test_gmres_solves_each_item_and_owns_up_to_a_singular_one():
+def test_a_linear_solve_solves_each_item_and_owns_up_to_a_singular_one():
     a = torch.eye(12, dtype=F64) + 0.3 * torch.randn(4, 12, 12, dtype=F64)
     a[1, 0] = 0
     b = torch.randn(4, 12, 1, dtype=F64)
     b[2], b[3] = 0, b[3] * 1e-200
-    (x,), residual = gmres(lambda v, _: (a @ v, [v]), b, [torch.zeros_like(b)], 1e-12, 12)
+    (x,), residual = solve_linear(lambda v, _: (a @ v, [v]), b, 1e-12, [b])
     close(x[0], torch.linalg.solve(a[0], b[0]))
     close(x[3] * 1e200, torch.linalg.solve(a[3], b[3] * 1e200))
     close(x[2], 0, 0)

@@ -9,6 +9,7 @@ from .analysis.pca import tangent_pca
 from .manifolds.kinds import Flag, Grassmann, Stiefel
 from .manifolds.mean import frechet_mean
 from .manifolds.result import LogResult
+from .solvers.core.builds import has_core
 from .solvers.failure import ConvergenceError, ConvergenceWarning
 from .solvers.options import SolverOptions
 from .solvers.policy import Solver
@@ -33,6 +34,7 @@ __all__ = [
     "follow_geodesics",
     "frechet_mean",
     "frechet_median",
+    "has_core",
     "interpolate",
     "kmeans",
     "nn",

@@ -14,7 +14,6 @@ from torch import Tensor
 import torch_stiefel_log as tsl
 from torch_stiefel_log.geometry.jacobian import Jacobian
 from torch_stiefel_log.geometry.metric import Geometry
-from torch_stiefel_log.geometry.reduced import rotations
 from torch_stiefel_log.solvers.trust_region.objective import Objective
 
 from .common import percent, tangents
@@ -38,9 +37,8 @@ def jacobians(alpha: float, velocities: Tensor) -> Tensor:
     coordinates = Objective(geometry, np.eye(2 * p, p))
     size = p * (p - 1) // 2 + p * p
     basis = torch.tensor(np.array([coordinates.velocity(unit) for unit in np.eye(size)]))
-    rotation, twist = rotations(geometry, velocities)
-    jacobian = Jacobian(geometry, velocities, rotation[..., :p], twist, 1e-12)
-    images = torch.stack([jacobian(change.expand_as(velocities), 0.0) for change in basis], -1)
+    jacobian = Jacobian(geometry, velocities, 1e-12)
+    images = torch.stack([jacobian(change.expand_as(velocities)) for change in basis], -1)
     return basis.flatten(1) @ images.flatten(1, 2)
 
 

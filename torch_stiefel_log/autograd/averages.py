@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ..geometry.frames import nearest_frame
 from ..geometry.metric import Geometry
-from ..linalg.gmres import gmres
 from ..linalg.matrices import dot, frobenius
-from ..solvers.failure import report
+from ..linalg.secants import solve_linear
+from ..solvers.failure import require_converged
 from ..solvers.mean.averages import chordal_pull, coincidence, solve_chordal_means, solve_medians
 from ..solvers.mean.ranks import Ranks
 from ..solvers.mean.sets import Sets, weighted_sum
@@ -22,8 +22,6 @@ from .implicit import correction
 from .log import Log, report_derivative
 from .operator import portable
 from .sets import arrange, checked_sets
-
-_MAX_KRYLOV_SIZE = 200
 
 
 @dataclass(frozen=True)
@@ -51,8 +49,7 @@ class _Average(SmoothMap):
     def value(self, *inputs: Tensor) -> Tensors:
         sets, batch = checked_sets(self.geometry, *inputs, dim=self.dim, ranks=Ranks())
         average, residual = self.solve(sets)
-        converged = residual.reshape(batch) <= self.settings.tolerance(average)
-        report("mean", ~converged, residual.reshape(batch), self.settings)
+        converged = require_converged("mean", residual.reshape(batch), self.settings)
         if self.geometry.blocks:
             average = align(self.geometry, average, sets.anchor, 0)
         return average.reshape(batch + average.shape[1:]), converged
@@ -85,10 +82,8 @@ class _Average(SmoothMap):
 
         def inverse(b: Tensor, adjoint: bool) -> Tensor:
             """It is its own adjoint."""
-            goal, zero = self.settings.derivative_goal(b), torch.zeros_like(b)
-            (solution,), residual = gmres(
-                hessian, project(average, b), [zero], goal, _MAX_KRYLOV_SIZE
-            )
+            goal = self.settings.derivative_goal(b)
+            (solution,), residual = solve_linear(hessian, project(average, b), goal, [b])
             report_derivative(self.settings, residual, converged)
             return solution.masked_fill(
                 (residual > self.settings.derivative_limit(b)).view(-1, 1, 1), 0

@@ -16,10 +16,10 @@ from ..geometry.frames import (
     require_same_component,
     step_slack,
 )
-from ..geometry.geodesic import exp, flow
+from ..geometry.geodesic import exp, velocity_at
 from ..geometry.metric import Geometry
 from ..geometry.transport import parallel_transport
-from ..solvers import native
+from ..solvers.geodesics import carry, follow, project
 from ..solvers.options import Settings
 from .function import SmoothMap, Tensors, broadcast_batch
 from .modes import recording
@@ -73,8 +73,7 @@ class Follow(ClosedForm):
         return exp(self.geometry, x, u, order)
 
     def value(self, *inputs: Tensor) -> Tensors:
-        end = native.follow(self.geometry, self.settings, *inputs)
-        return super().value(*inputs) if end is None else (end,)
+        return ((follow if len(inputs) == 2 else carry)(self.geometry, self.settings, *inputs),)
 
 
 @portable
@@ -93,13 +92,16 @@ class Flow(SmoothMap):
         return *super().blank_outputs(*inputs), *super().blank_outputs(*inputs)
 
     def value(self, *inputs: Tensor) -> Tensors:
-        return tuple(
-            native.flow(self.geometry, self.settings, *inputs) or self.local_model(0, inputs, ())
-        )
+        x, u, t = inputs
+        require_finite(t, "t")
+        require_finite(u, "u")
+        point = follow(self.geometry, self.settings, x, t * u)
+        return point, velocity_at(self.geometry, x, u, point)
 
     def local_model(self, order: int, inputs: Tensors, outputs: Tensors) -> Tensors:
         x, u, t = inputs
-        return flow(self.geometry, x, u, t, order)
+        point = exp(self.geometry, x, t * u, order)
+        return point, velocity_at(self.geometry, x, u, point, order)
 
 
 @portable
@@ -165,6 +167,13 @@ class Project(Nearest):
 
     geometry: Geometry
     power: int
+    settings: Settings | None = None
+
+    def value(self, *inputs: Tensor) -> Tensors:
+        if self.settings is None:
+            return super().value(*inputs)
+        x, u = inputs
+        return (project(self.geometry, self.settings, x, u, self.power, super().value),)
 
     def formula(self, order: int, *inputs: Tensor) -> Tensor:
         return self.geometry.project(self.checked(order, inputs), inputs[1], self.power)

@@ -9,14 +9,11 @@ from ..geometry.frames import nearest_frame
 from ..geometry.metric import Geometry
 from ..linalg.batches import (
     add_broadcast_product_,
-    chunks,
     product_summed_to,
-    rows_where,
+    redo,
 )
 from ..linalg.matrices import dot, epsilon
-from ..solvers.failure import report
-from ..solvers.log.pairs import Pairs
-from ..solvers.log.record import Logs
+from ..solvers.failure import require_converged
 from ..solvers.log.stages import solve_logs
 from ..solvers.options import Settings
 from .closed_forms import blank_numbers, gradient_frame, raw_gradient
@@ -38,26 +35,22 @@ class SquaredDistance(SmoothMap):
         return length2, x.new_empty(*length2.shape, 2 * p, p), x.new_empty(*length2.shape, p, p)
 
     def value(self, *inputs: Tensor) -> Tensors:
-        pairs = Pairs(inputs[0], inputs[1], wants_tangents=False)
-        logs, shaped = solve_logs(self.geometry, self.settings, pairs), pairs.shaped
-        converged = shaped(logs.residual <= self.settings.tolerance(pairs.like))
-        report("log", ~converged, shaped(logs.residual), self.settings)
-        self._refine_close_pairs(pairs, logs)
-        return shaped(logs.length2), shaped(logs.velocity), shaped(pairs.overlap)
+        x, y = inputs
+        logs = solve_logs(self.geometry, self.settings, x, y, wants_tangents=False)
+        require_converged("log", logs.residual, self.settings)
+        is_close = logs.length2 < epsilon(x) ** 0.2 * min(1.0, self.geometry.alpha)
+        if is_close.any():
+            redo([logs.length2], is_close, self._measure, (x, y, logs.coefficients, logs.overlap))
+        return logs.length2, logs.coefficients, logs.overlap
 
-    def _refine_close_pairs(self, pairs: Pairs, logs: Logs) -> None:
+    def _measure(self, x: Tensor, y: Tensor, coefficients: Tensor, overlap: Tensor) -> Tensors:
         """1 - M^H M holds only half the digits of a small distance, so measure the tangent."""
-        x, n, p = pairs.like, pairs.n, pairs.p
-        close = rows_where(logs.length2 < epsilon(x) ** 0.2 * min(1.0, self.geometry.alpha))
-        for chunk in chunks(len(close), n * p, x.device):
-            rows = close[chunk]
-            start, target = pairs.select(rows).frames
-            tangent = to_tangent(logs.velocity[rows], start, target, pairs.overlap[rows])
-            # What x's own rounding leaves in the tangent is normal to the manifold.
-            tangent = self.geometry.project(start, tangent)
-            length2 = self.geometry.inner(start, tangent)
-            # Within rounding of zero the direction is noise, and dist must not follow it.
-            logs.length2[rows] = length2 * (dot(tangent, tangent) > p * (4 * epsilon(x)) ** 2)
+        x, y = nearest_frame(x, "x"), nearest_frame(y, "y")
+        # What x's own rounding leaves in the tangent is normal to the manifold.
+        tangent = self.geometry.project(x, to_tangent(coefficients, x, y, overlap))
+        # Within rounding of zero the direction is noise, and dist must not follow it.
+        is_resolved = dot(tangent, tangent) > x.shape[-1] * (4 * epsilon(x)) ** 2
+        return (self.geometry.inner(x, tangent) * is_resolved,)
 
     def pullback(
         self, inputs: Tensors, outputs: Tensors, cotangent: Tensor, varied: tuple[int, ...]
@@ -81,11 +74,7 @@ class SquaredDistance(SmoothMap):
 
     def local_model(self, order: int, inputs: Tensors, outputs: Tensors) -> Tensors:
         # C cannot describe every log (see `bounded_coefficients`), so it is solved in full.
-        pairs = Pairs(inputs[0].detach(), inputs[1].detach())
-        logs = solve_logs(self.geometry, self.settings, pairs)
-        solved = (
-            pairs.tangent(logs),
-            pairs.shaped(~logs.missed(self.settings.tolerance(pairs.like))),
-        )
+        logs = solve_logs(self.geometry, self.settings, inputs[0].detach(), inputs[1].detach())
+        solved = logs.tangent, logs.residual <= self.settings.tolerance(logs.residual)
         (tangent,) = Log(self.geometry, self.settings).local_model(order, inputs, solved)
         return (self.geometry.inner(nearest_frame(inputs[0], "x", order), tangent),)

@@ -1,8 +1,7 @@
 """The logarithm, differentiated through Exp_x(u) = y."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,11 +10,9 @@ from ..geometry.frames import nearest_frame
 from ..geometry.geodesic import exp
 from ..geometry.metric import Geometry
 from ..linalg.batches import flat_batch
-from ..linalg.matrices import frobenius
-from ..solvers import native
 from ..solvers.derivatives.differential import InverseDifferential
-from ..solvers.failure import report
-from ..solvers.log.pairs import Pairs
+from ..solvers.derivatives.gradients import log_gradients
+from ..solvers.failure import report, require_converged
 from ..solvers.log.proof import proven_shortest
 from ..solvers.log.stages import solve_logs
 from ..solvers.options import Settings
@@ -46,19 +43,13 @@ class Log(SmoothMap):
         return *super().blank_outputs(*inputs), *(torch.empty_like(real, dtype=d) for d in dtypes)
 
     def value(self, *inputs: Tensor) -> Tensors:
-        geometry, settings = self.geometry, self.settings
-        if self.reports and (tangent := native.tangents(geometry, settings, *inputs)) is not None:
-            return tangent, tangent.new_ones(tangent.shape[:-2], dtype=torch.bool)
-        pairs = Pairs(inputs[0], inputs[1])
-        logs = solve_logs(geometry, settings, pairs)
-        converged = logs.residual <= settings.tolerance(pairs.like)
-        fields = [converged]
-        if not self.reports:
-            proven = proven_shortest(geometry, settings, pairs, logs)
-            fields += logs.residual, logs.iterations, logs.solver, proven
-        else:
-            report("log", pairs.shaped(~converged), pairs.shaped(logs.residual), settings)
-        return pairs.tangent(logs), *map(pairs.shaped, fields)
+        (x, y), geometry, settings = inputs, self.geometry, self.settings
+        logs = solve_logs(geometry, settings, x, y)
+        if self.reports:
+            return logs.tangent, require_converged("log", logs.residual, settings)
+        proven = proven_shortest(geometry, settings, x, y, logs)
+        converged = logs.residual <= settings.tolerance(x)
+        return logs.tangent, converged, logs.residual, logs.iterations, logs.solver, proven
 
     def _geodesics(self, x: Tensor, tangent: Tensor) -> InverseDifferential:
         start = flat_batch(x.detach(), tangent)
@@ -69,32 +60,12 @@ class Log(SmoothMap):
     def pullback(
         self, inputs: Tensors, outputs: Tensors, cotangent: Tensor, varied: tuple[int, ...]
     ) -> Tensors:
-        solve = partial(native.log_gradients, self.geometry, self.settings)
-        frames: Sequence[Tensor] = inputs
-        if (solved := solve(*inputs, outputs[0], cotangent)) is None:
-            frames = [
-                gradient_frame(z, name, self.settings) for z, name in zip(inputs, "xy", strict=True)
-            ]
-            solved = solve(*frames, outputs[0], cotangent)
-        residual, *gradients = solved or self._gradients(
-            frames[0], frames[1], outputs[0], cotangent, varied
-        )
-        report_derivative(self.settings, residual, outputs[1])
-        return tuple(
-            raw_gradient(inputs[i], frames[i], gradients[i].view(cotangent.shape)) for i in varied
-        )
-
-    def _gradients(
-        self, x: Tensor, y: Tensor, log: Tensor, cotangent: Tensor, varied: tuple[int, ...]
-    ) -> list[Tensor]:
-        """The residual, and the gradients in those of x and y that are `varied`."""
-        geodesics, b = self._geodesics(x, log), flat_batch(cotangent, cotangent)
-        coordinates = geodesics.coordinates(b)
-        inside, residual = geodesics.solve_inside(coordinates, adjoint=True)
-        at_x = geodesics.base_gradient(inside, b, coordinates) if 0 in varied else b
-        target = flat_batch(y, cotangent)
-        at_y = geodesics.target_gradient(inside, b, coordinates, target) if 1 in varied else b
-        return [residual.masked_fill(frobenius(b) == 0, 0), at_x, at_y]
+        settings = self.settings
+        frames = gradient_frame(inputs[0], "x", settings), gradient_frame(inputs[1], "y", settings)
+        given = *frames, outputs[0], cotangent
+        residual, *gradients = log_gradients(self.geometry, settings, varied, *given)
+        report_derivative(settings, residual, outputs[1])
+        return tuple(raw_gradient(inputs[i], frames[i], gradients[i]) for i in varied)
 
     def local_model(self, order: int, inputs: Tensors, outputs: Tensors) -> Tensors:
         x, y = nearest_frame(inputs[0], "x", order), nearest_frame(inputs[1], "y", order)

@@ -5,16 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..geometry.coefficients import to_tangent
 from ..geometry.frames import nearest_frame
 from ..geometry.metric import Geometry
 from ..geometry.reduced import split
-from ..linalg.batches import cross_gram, flat_batch
-from ..linalg.matrices import dot
-from ..solvers import native
-from ..solvers.derivatives.differential import InverseDifferential
+from ..solvers.derivatives.gradients import mean_gradients
 from ..solvers.derivatives.hessian import InverseHessian
-from ..solvers.failure import report
+from ..solvers.failure import require_converged
 from ..solvers.mean.ranks import Ranks
 from ..solvers.mean.rounds import solve_means
 from ..solvers.mean.sets import Sets, weighted_sum, worst_member
@@ -64,9 +60,7 @@ class Mean(SmoothMap):
         geometry = self.geometry
         sets, batch = checked_sets(geometry, *inputs, dim=self.dim, ranks=self.ranks)
         means = solve_means(geometry, self.settings, sets)
-        residual = means.residual.reshape(batch)
-        converged = residual <= self.settings.tolerance(residual)
-        report("mean", ~converged, residual, self.settings)
+        converged = require_converged("mean", means.residual.reshape(batch), self.settings)
         mean, coefficients = means.mean, means.coefficients
         if geometry.blocks:
             mean = align(geometry, mean, sets.anchor, 0)
@@ -75,43 +69,12 @@ class Mean(SmoothMap):
             coefficients = torch.cat([turn.mH @ a, c], -2)
         return *(z.reshape(batch + z.shape[1:]) for z in (mean, coefficients)), converged
 
-    def _solution(self, sets: Sets, outputs: Tensors) -> tuple[Tensor, Tensor]:
-        """The flat means, and the coefficients of their logs."""
+    def _solution(self, sets: Sets, outputs: Tensors) -> Tensors:
+        """As flat constants: the points, the weights, the logs' coefficients and the means."""
         mean, coefficients = outputs[:2]
-        return mean.reshape(sets.anchor.shape), coefficients.reshape(
-            *sets.weights.shape, *coefficients.shape[-2:]
-        )
-
-    def _linearise(
-        self, sets: Sets, outputs: Tensors
-    ) -> tuple[Tensor, Tensor, InverseDifferential, InverseHessian]:
-        """The flat means, their logs, and the two linear solvers there."""
-        (mean, coefficients), points = self._solution(sets, outputs), sets.points.detach()
-        base = mean.unsqueeze(1)
-        logs = to_tangent(coefficients, base, points, cross_gram(base, points))
-        flat = flat_batch(base, logs), flat_batch(logs, logs)
-        geodesics = InverseDifferential(self.geometry, *flat, self.settings)
-        return (
-            mean,
-            logs,
-            geodesics,
-            InverseHessian(mean, sets.weights.detach(), geodesics, self.ranks),
-        )
-
-    def _gradients(self, sets: Sets, outputs: Tensors, cotangent: Tensor) -> list[Tensor]:
-        """The residual, and the gradients in the sets' weights and points."""
-        points, weights = sets.points.detach(), sets.weights.detach()
-        if self.ranks.group is None:
-            mean, coefficients = self._solution(sets, outputs)
-            tensors = weights, points, coefficients, mean, cotangent
-            if solved := native.mean_gradients(self.geometry, self.settings, *tensors):
-                return solved
-        _, logs, geodesics, hessian = self._linearise(sets, outputs)
-        solution, inside, residual = hessian.solve_transposed(self.ranks.sum(cotangent))
-        b, targets = flat_batch(solution.unsqueeze(1), logs), flat_batch(points, logs)
-        at_points = geodesics.target_gradient(inside, b, hessian.coordinates(solution), targets)
-        at_points = at_points.view(logs.shape) * weights[..., None, None]
-        return [residual, dot(logs, solution.unsqueeze(1)), at_points]
+        coefficients = coefficients.reshape(*sets.weights.shape, *coefficients.shape[-2:])
+        mean = mean.reshape(sets.anchor.shape)
+        return sets.points.detach(), sets.weights.detach(), coefficients, mean
 
     def pullback(
         self, inputs: Tensors, outputs: Tensors, cotangent: Tensor, varied: tuple[int, ...]
@@ -131,7 +94,9 @@ class Mean(SmoothMap):
                 cotangent, at_anchor = torch.autograd.grad(aligned, (mean, sets.anchor), cotangent)
                 ends, cotangents = [*ends, sets.anchor], [at_anchor]
 
-        residual, at_weights, at_points = self._gradients(sets, outputs, cotangent)
+        residual, at_weights, at_points = mean_gradients(
+            self.geometry, self.settings, self.ranks, *self._solution(sets, outputs), cotangent
+        )
         report_derivative(self.settings, residual, outputs[2])
         with recording(at_points, at_weights) as first:
             at_points, at_weights = torch.autograd.grad(ends, leaves, [*first, *cotangents])
@@ -143,7 +108,9 @@ class Mean(SmoothMap):
 
     def local_model(self, order: int, inputs: Tensors, outputs: Tensors) -> Tensors:
         sets = self._sets(nearest_frame(inputs[0], "points", order), *inputs[1:])[0]
-        mean, logs, geodesics, hessian = self._linearise(sets, outputs)
+        solution = self._solution(sets, outputs)
+        hessian = InverseHessian(self.geometry, self.settings, self.ranks, *solution)
+        mean, logs, geodesics = solution[-1], hessian.logs, hessian.geodesics
 
         def check_members(residual: Tensor) -> None:
             worst = worst_member(residual.view(sets.weights.shape), self.ranks)

@@ -3,23 +3,23 @@
 import torch
 from torch import Tensor
 
+from .. import tuning
+from ..linalg.batches import gram as gram_of
 from ..linalg.matrices import add_identity_, epsilon, frobenius, identity
 from ..linalg.polar import complement
 from .frames import gram_noise
 
 
 class CholeskyBasis:
-    """For n >= 2p: s^H s = 1 - M^H M, so q is never formed and n never enters."""
+    """s^H s = 1 - M^H M, so q is never formed and n never enters."""
 
     def __init__(self, overlap: Tensor) -> None:
         noise = gram_noise(overlap)
-        shifted = add_identity_((overlap.mH @ overlap).neg_(), 1 - 4 * noise)
+        lift = tuning.NOISE_ROUNDINGS * noise
+        shifted = add_identity_(gram_of(overlap).neg_(), 1 - lift)
         # Directions of N below the noise are lifted above it, where they do no harm.
-        singular = torch.linalg.cholesky_ex(shifted).info != 0
-        jitter = (4 * noise * singular).to(overlap.real.dtype)
-        lower, info = torch.linalg.cholesky_ex(
-            add_identity_(shifted, (4 * noise + jitter).unsqueeze(1))
-        )
+        jitter = (lift * (torch.linalg.cholesky_ex(shifted).info != 0)).to(overlap.real.dtype)
+        lower, info = torch.linalg.cholesky_ex(add_identity_(shifted, (lift + jitter).unsqueeze(1)))
         self._failed = info != 0
         self.s: Tensor = lower.mH
         self._error = noise + jitter / 2
@@ -30,23 +30,6 @@ class CholeskyBasis:
         return c, (self._error * frobenius(c.mH @ c)).masked_fill(self._failed, torch.inf)
 
 
-class NarrowBasis:
-    """For n < 2p: q spans all n - p directions normal to x, and s = q^H y is given."""
-
-    def __init__(self, s: Tensor) -> None:
-        self.s = s
-
-    def coefficients(self, r: Tensor) -> tuple[Tensor, Tensor]:
-        """C with s C = R, and an estimate of how far its use moves the end point."""
-        s = self.s
-        ridge = 4 * epsilon(s) * frobenius(s).square() + epsilon(s) ** 2
-        gram = add_identity_(s @ s.mH, ridge.unsqueeze(1))
-        inverse = torch.linalg.solve_ex(gram, s).result.mH
-        c = inverse @ r
-        c = torch.baddbmm(c, inverse, r - s @ c)  # one refinement undoes the ridge
-        return c, frobenius(s @ c - r) + gram_noise(s) * frobenius(c)
-
-
 def normal_basis(x: Tensor, normal: Tensor) -> tuple[Tensor, Tensor]:
     """min(p, n - p) columns q normal to x, and r with q r = `normal`.
 
@@ -54,8 +37,8 @@ def normal_basis(x: Tensor, normal: Tensor) -> tuple[Tensor, Tensor]:
     a basis of a larger space, in which `normal` has a further part of the size of rounding.
     """
     if x.shape[-2] > 2 * x.shape[-1]:
-        gram = normal.mH @ normal
-        ridge = frobenius(gram).add_(epsilon(x)).mul_(4 * epsilon(x))
+        gram = gram_of(normal)
+        ridge = frobenius(gram).add_(epsilon(x)).mul_(tuning.NOISE_ROUNDINGS * epsilon(x))
         lower, info = torch.linalg.cholesky_ex(add_identity_(gram, ridge.unsqueeze(1)))
         if not info.any():
             inverse = torch.linalg.solve_triangular(lower, identity(lower), upper=False)

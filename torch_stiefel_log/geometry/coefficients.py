@@ -6,13 +6,12 @@ The coefficients are stacked as [A; C], like a reduced velocity.
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..linalg.batches import add_broadcast_product_
 from ..linalg.matrices import add_identity_, skew
 from ..linalg.polar import newton_schulz_step
 from .metric import Geometry
 from .reduced import split
-
-_ALIGNMENT_STEPS = 4
 
 
 def in_basis(coefficients: Tensor, s: Tensor) -> Tensor:
@@ -34,8 +33,7 @@ def aligned_series_log(geometry: Geometry, overlap: Tensor) -> Tensor:
     d = add_identity_(k - overlap)
     k_square = k @ k
     a = torch.baddbmm(k, k, torch.add(d * (1 - 2 * alpha / 3), k_square, alpha=(1 - alpha) / 3))
-    # The series has 2/15 for d^2; a larger coefficient also serves far pairs.
-    c = add_identity_(torch.baddbmm(d, d, d, beta=1 / 3, alpha=0.18))
+    c = add_identity_(torch.baddbmm(d, d, d, beta=1 / 3, alpha=tuning.FAR_SECOND_ORDER))
     c.add_(k, alpha=alpha - 1).add_(k_square, alpha=(1 - alpha) * (2 - alpha) / 3)
     return torch.cat([geometry.horizontal(a), c], 1)
 
@@ -45,7 +43,7 @@ def series_log(geometry: Geometry, overlap: Tensor) -> Tensor:
     if not geometry.blocks:
         return aligned_series_log(geometry, overlap)
     alignment = geometry.diagonal_blocks(overlap).mH
-    for _ in range(_ALIGNMENT_STEPS):
+    for _ in range(tuning.POLAR_STEPS):
         alignment = newton_schulz_step(alignment)
     return in_basis(aligned_series_log(geometry, overlap @ alignment), alignment)
 

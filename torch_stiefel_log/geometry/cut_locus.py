@@ -11,16 +11,11 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
+from .. import tuning
 from ..linalg.batches import rows_where
 from ..linalg.matrices import add_identity_, frobenius, spectral_norm_below, sym
 from .metric import Geometry
-from .reduced import generator, inner, split
-
-_FLAG_ANGLE = 1.55
-_FRAME_ANGLE = 2.7
-_GENERATOR_ANGLE = 3.8
-_CONJUGATE_MARGIN = 0.95
-_WEAK_COSINE = 0.2
+from .reduced import inner, split
 
 
 def proven_radius(geometry: Geometry, p: int, is_complex: bool) -> float:
@@ -52,9 +47,9 @@ def is_plainly_far(geometry: Geometry, overlap: Tensor) -> Tensor:
     """Whether the overlap alone shows that a search is due, which makes a first shot a waste."""
     if geometry.blocks:
         blocks = geometry.diagonal_blocks(overlap)
-        margin = add_identity_(blocks.mH @ blocks, -(_WEAK_COSINE**2))
+        margin = add_identity_(blocks.mH @ blocks, -(tuning.WEAK_COSINE**2))
     else:
-        margin = add_identity_(sym(overlap), -math.cos(_FRAME_ANGLE))
+        margin = add_identity_(sym(overlap), -math.cos(tuning.FRAME_ANGLE))
     far: Tensor = torch.linalg.cholesky_ex(margin).info != 0
     return far
 
@@ -68,12 +63,14 @@ class DoubtLimits(NamedTuple):
 
 
 def doubt_limits(geometry: Geometry, p: int, is_complex: bool) -> DoubtLimits:
-    alpha, angle = geometry.alpha, _FLAG_ANGLE if geometry.blocks else _FRAME_ANGLE
-    conjugate = _CONJUGATE_MARGIN * _conjugate_angle(alpha)
-    harmless = min(angle, conjugate, _GENERATOR_ANGLE / (1 + 2 * alpha))
-    turns = (1 + 2 * alpha) * angle > _GENERATOR_ANGLE and alpha > 0.5
+    alpha, angle = geometry.alpha, tuning.FLAG_ANGLE if geometry.blocks else tuning.FRAME_ANGLE
+    conjugate = tuning.CONJUGATE_MARGIN * _conjugate_angle(alpha)
+    harmless = min(angle, conjugate, tuning.GENERATOR_ANGLE / (1 + 2 * alpha))
+    turns = (1 + 2 * alpha) * angle > tuning.GENERATOR_ANGLE and alpha > 0.5
     radius = proven_radius(geometry, p, is_complex)
-    return DoubtLimits(radius, harmless, angle, conjugate, _GENERATOR_ANGLE if turns else math.inf)
+    return DoubtLimits(
+        radius, harmless, angle, conjugate, tuning.GENERATOR_ANGLE if turns else math.inf
+    )
 
 
 def may_be_past_cut(geometry: Geometry, velocity: Tensor) -> Tensor:
@@ -87,7 +84,10 @@ def may_be_past_cut(geometry: Geometry, velocity: Tensor) -> Tensor:
     velocity = velocity[rows]
     far = ~spectral_norm_below(velocity, limits.angle)
     if limits.generator < math.inf:
-        far |= ~spectral_norm_below(generator(geometry, velocity), limits.generator)
+        a, r = split(velocity)
+        generator = torch.cat([velocity, torch.nn.functional.pad(-r.mH, (0, 0, 0, r.shape[1]))], 2)
+        generator[:, : a.shape[1], : a.shape[1]] *= 2 * geometry.alpha
+        far |= ~spectral_norm_below(generator, limits.generator)
     if limits.conjugate < limits.angle:
         r = split(velocity)[1]
         steep = rows_where(~far & ~spectral_norm_below(r, limits.conjugate))

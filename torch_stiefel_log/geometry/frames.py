@@ -6,13 +6,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..linalg.batches import cross_gram
+from ..linalg.batches import gram as gram_of
 from ..linalg.matrices import add_identity_, epsilon, frobenius, largest
 from ..linalg.polar import inverse_root
 from ..linalg.probes import PROBED_COLUMNS, probed_norm
 
-# The largest entry of |x^H x - I| that still counts as drift.
-DRIFT_LIMIT = 1e-2
 _SHOWN_ITEMS = 5
 
 
@@ -41,7 +41,10 @@ def require_finite(x: Tensor, name: str) -> None:
 def off_manifold(error: Tensor) -> Tensor:
     """Whether each x^H x - I is more than drift."""
     # Newton-Schulz steps also need the whole error well under one.
-    return ~((error.abs().amax((-2, -1)) <= DRIFT_LIMIT) & (frobenius(error) < 0.7))
+    return ~(
+        (error.abs().amax((-2, -1)) <= tuning.DRIFT_LIMIT)
+        & (frobenius(error) < tuning.DRIFT_NORM_LIMIT)
+    )
 
 
 def is_frame(
@@ -55,24 +58,27 @@ def is_frame(
 
 def gram_and_drift(x: Tensor, name: str) -> tuple[Tensor, float]:
     """x^H x, and the largest Frobenius norm of x^H x - I. Raises if x is plainly no frame."""
-    gram = x.mH @ x
+    gram = gram_of(x)
     error = add_identity_(gram.detach().clone(), -1.0)
     drift = largest(frobenius(error))
-    if not drift <= DRIFT_LIMIT:
+    if not drift <= tuning.DRIFT_LIMIT:
         require_finite(x, name)
         if (off := off_manifold(error)).any():
             raise ValueError(
                 f"{name_items(name, off)}: off the manifold, with entries of |x^H x - I| up to "
-                f"{largest(error.abs()):.2g} (the limit is {DRIFT_LIMIT:g}). Orthonormalise it "
-                "with projx, and train such parameters with a Riemannian optimiser."
+                f"{largest(error.abs()):.2g} (the limit is {tuning.DRIFT_LIMIT:g}). "
+                "Orthonormalise it with projx, and train such parameters with a Riemannian "
+                "optimiser."
             )
     return gram, drift
 
 
 def gram_noise(like: Tensor) -> float:
     """The error in x^H x, along any one direction, of a frame that `nearest_frame` returns."""
-    # Double precision has digits to spare, which saves correcting frames that are nearly exact.
-    return epsilon(like) * (64 if epsilon(like) < 1e-10 else 2)
+    is_double = epsilon(like) < 1e-10
+    return epsilon(like) * (
+        tuning.DOUBLE_GRAM_ROUNDINGS if is_double else tuning.SINGLE_GRAM_ROUNDINGS
+    )
 
 
 def nearest_frame(x: Tensor, name: str, order: int = 0, slack: float = 0.0) -> Tensor:

@@ -1,64 +1,94 @@
-"""The derivative of a reduced geodesic's end point with respect to its velocity."""
+"""The derivative of a reduced geodesic's end point in its velocity, in the moving frame.
 
+It is the integral over [0, 1] of exp(-tX) dX exp(tX) I + I exp(tB) dB exp(-tB), taken by
+quadrature, so that the exponentials are formed once for all directions.
+"""
+
+import math
+
+import torch
 from torch import Tensor
 
-from ..linalg.matrices import identity, largest
-from ..linalg.rotate import Rotation
+from .. import tuning
+from ..linalg.expm import skew_expm1
+from ..linalg.lobatto import lobatto
+from ..linalg.matrices import add_identity_
+from ..linalg.secants import solve_linear
 from .metric import Geometry
 from .preconditioner import approximate_inverse, mean_square_angle
-from .reduced import generator, split
+from .reduced import rotation_of, split
+from .rotation import Blocks
+
+
+def _rule_degree(angle: float, accuracy: float) -> int:
+    degree, log_error = 1, 2 * math.log(angle + accuracy) - math.log(3)
+    while log_error > math.log(tuning.QUADRATURE_SLACK * accuracy):
+        log_error += math.log((angle / 2) ** 2 / ((2 * degree + 1) * (2 * degree + 2)))
+        degree += 1
+    return degree
 
 
 class Jacobian:
-    """Maps a change of velocity to the change of end point, in the moving frame.
+    """The nodes' matrices lie side by side, `(batch, p, nodes, p)`, so a sum is one product."""
 
-    `columns` is exp(X) I, and `twist` is exp(B).
-    """
+    def __init__(self, geometry: Geometry, velocity: Tensor, accuracy: float) -> None:
+        self._geometry, self._velocity = geometry, velocity
+        self._spread, rotation = mean_square_angle(velocity), rotation_of(geometry, velocity)
+        twisting = abs(geometry.twist) / (2 * geometry.alpha) * rotation.angle
+        rule = lobatto(
+            _rule_degree(max(rotation.angle, min(twisting, tuning.LARGEST_ANGLE)), accuracy)
+        )
+        self._first_weight = float(rule.weights[0])
+        times, weights = (velocity.new_tensor(each[1:].tolist()) for each in rule[:2])
+        blocks = rotation.at(tuple(rule.times[1:].tolist()), accuracy**2 / tuning.ROUGHEST_GAP)
+        self.whole = Blocks(*blocks[:, -1].clone())
+        add_identity_(blocks[0])
+        self._nodes = blocks.movedim(1, 3).contiguous()
+        self._weighted = (self._nodes * weights.unsqueeze(1)).flatten(2, 3).mH
+        self.twist: Tensor | None = None
+        if geometry.twist:
+            b = times.view(-1, 1, 1, 1) * (geometry.twist * split(velocity)[0])
+            twists = add_identity_(skew_expm1(b, accuracy**2 / tuning.ROUGHEST_GAP))
+            self.twist, self._twists = twists[-1], twists.movedim(0, 2).contiguous()
+            self._untwists = (self._twists * weights.unsqueeze(1)).flatten(2).mH
 
-    def __init__(
-        self,
-        geometry: Geometry,
-        velocity: Tensor,
-        columns: Tensor,
-        twist: Tensor | None,
-        accuracy: float,
-    ) -> None:
-        self._geometry, self._velocity, self._twist = geometry, velocity, twist
-        self._spread, self._accuracy = mean_square_angle(velocity), accuracy
-        self._rotation = Rotation(generator(geometry, velocity))
-        self._reach = largest(self._rotation.angle)
-        self._left = self._rotation.derivative(columns.mH, self._reach, accuracy)
-        if twist is not None:
-            untwist = Rotation(-geometry.twist * split(velocity)[0])
-            self._right = untwist.derivative(twist, largest(untwist.angle), accuracy)
-
-    @property
-    def is_mild(self) -> bool:
-        """Whether every geodesic is so short that the preconditioner is nearly the inverse."""
-        return self._reach < 1.5
+    def __call__(self, change: Tensor) -> Tensor:
+        geometry, big_r, (a, r) = self._geometry, split(self._velocity)[1], split(change)
+        (e, f, _), (e_h, f_h, g_h) = self._nodes.flatten(3), self._weighted
+        mixed, stacked = big_r.mH @ r, e_h.mT.shape
+        # At each node: the top of dX exp(tX) I, and R^H times its rest.
+        top = (a @ e).baddbmm_(mixed.mH, f, beta=2 * geometry.alpha, alpha=-1).view(stacked)
+        seen = (mixed @ e).view(stacked)
+        moved = a.baddbmm(e_h, top, beta=self._first_weight).baddbmm_(f_h, seen)
+        if self.twist is not None:
+            turned = (self._twists.flatten(1, 2) @ a).view(e.shape)
+            moved.baddbmm_(turned, self._untwists, alpha=geometry.twist)
+        rest = (r @ self.whole.f).baddbmm_(big_r, (f_h @ top).baddbmm_(g_h, seen), alpha=-1)
+        return self._keep_horizontal(moved, rest)
 
     def outside(self) -> Tensor:
         """A change w normal to the whole basis moves the end point by w times this matrix."""
-        rows = identity(self._velocity.mT).expand_as(self._velocity.mT).contiguous()
-        factor = self._rotation.average(rows, self._reach, self._accuracy)[..., : rows.shape[1]]
-        return factor if self._twist is None else factor @ self._twist
+        return self.whole.f if self.twist is None else self.whole.f @ self.twist
 
-    def __call__(self, change: Tensor, allowed_error: float) -> Tensor:
-        # The derivative of exp(-X) exp(X) vanishes, which moves it on to the other factor.
-        moved = self._left(generator(self._geometry, change), allowed_error).mH.contiguous().neg_()
-        if self._twist is not None:
-            turned = self._right(split(change)[0], allowed_error)
-            split(moved)[0].add_(turned, alpha=self._geometry.twist)
-        self.keep_horizontal_(moved)
-        return moved
+    def unrotate(self, z: Tensor) -> Tensor:
+        """exp(-X) z."""
+        return self.whole.unrotate(split(self._velocity)[1], *split(z))
 
-    def precondition(self, gap: Tensor) -> Tensor:
-        return approximate_inverse(self._geometry, self._velocity, gap, self._spread)
+    def solve(self, gap: Tensor, goal: float | Tensor) -> tuple[Tensor, Tensor]:
+        """The change of velocity that moves the end point by `gap`, and the relative residual."""
 
-    def keep_horizontal_(self, gap: Tensor) -> None:
+        def operator(vector: Tensor, _: float) -> tuple[Tensor, list[Tensor]]:
+            step = approximate_inverse(self._geometry, self._velocity, vector, self._spread)
+            return self(step), [step]
+
+        (change,), residual = solve_linear(
+            operator, self._keep_horizontal(*split(gap)), goal, [gap]
+        )
+        return change, residual
+
+    def _keep_horizontal(self, top: Tensor, rest: Tensor) -> Tensor:
         """Remove what does not move the end point's flag."""
-        top, twist = split(gap)[0], self._twist
-        if twist is not None and self._geometry.blocks:
-            top.copy_(twist @ self._geometry.horizontal(twist.mH @ top @ twist) @ twist.mH)
-        else:
-            top.copy_(self._geometry.horizontal(top))
+        horizontal, twist = self._geometry.horizontal, self.twist
+        if twist is None or not self._geometry.blocks:
+            return torch.cat([horizontal(top), rest], 1)
+        return torch.cat([twist @ horizontal(twist.mH @ top @ twist) @ twist.mH, rest], 1)

@@ -33,6 +33,10 @@ class Geometry:
         """The most by which the generator X scales a part of the velocity."""
         return max(1.0, 2 * self.alpha)
 
+    def turn(self, a: Tensor) -> Tensor | None:
+        """The top left block of the generator X, or None where it vanishes."""
+        return None if len(self.blocks) == 1 else a if self.alpha == 0.5 else 2 * self.alpha * a
+
     def has_finite_fibre(self, like: Tensor) -> bool:
         """Whether the frames of one flag differ only by the signs of their columns."""
         return set(self.blocks) == {1} and not like.is_complex()

@@ -14,6 +14,7 @@ A skew factor on the right is written as minus its adjoint, which bmm multiplies
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..linalg.matrices import dot
 from .metric import Geometry
 from .reduced import split
@@ -22,7 +23,7 @@ from .reduced import split
 def mean_square_angle(velocity: Tensor) -> float:
     """Over all columns of a batch, capped where the series is of little use anyway."""
     count, _, p = velocity.shape
-    return min(3.0, float(dot(velocity, velocity).sum()) / max(1, count * p))
+    return min(tuning.LARGEST_SPREAD, float(dot(velocity, velocity).sum()) / max(1, count * p))
 
 
 def _twice_skew(a: Tensor) -> Tensor:
@@ -37,12 +38,16 @@ def approximate_inverse(geometry: Geometry, velocity: Tensor, gap: Tensor, sprea
     """
     alpha = geometry.alpha
     (big_a, big_r), (a, r) = split(velocity), split(gap)
-    if alpha > 1 and alpha**2 * spread > 0.7:
+    if alpha > 1 and alpha**2 * spread > tuning.DIVERGENT_SPREAD:
         # The series diverges here. That of the embedded metric, with the same X, does not.
         alpha, big_a = 1.0, alpha * big_a
     twist = 1 - 2 * alpha
-    torsion = (1 + 0.08 * spread) / 3
-    curvature = (1 + 0.04 * spread + 0.5 * max(1 - alpha, 0) * min(spread, 1)) / 6
+    torsion = (1 + tuning.TORSION_FIT * spread) / 3
+    curvature = (
+        1
+        + tuning.CURVATURE_FIT * spread
+        + tuning.SOFT_METRIC_FIT * max(1 - alpha, 0) * min(spread, 1)
+    ) / 6
     big_a_h, big_r_h = big_a.mH, big_r.mH
 
     def twice_skew_mix(a: Tensor, r: Tensor, weight: float, scale: float) -> Tensor:
@@ -70,7 +75,9 @@ def approximate_inverse(geometry: Geometry, velocity: Tensor, gap: Tensor, sprea
     top.baddbmm_(big_r_h, t_r, alpha=-torsion)
     if geometry.blocks:
         # Subtract the series at the vertical part of `top`, stretched like the other terms.
-        slide = geometry.diagonal_blocks(_twice_skew(top)).mul_((1 + 0.5 * min(spread, 1)) / 2)
+        slide = geometry.diagonal_blocks(_twice_skew(top)).mul_(
+            (1 + tuning.SLIDE_FIT * min(spread, 1)) / 2
+        )
         top.baddbmm_(big_a, slide.mH)
         t_a.add_(slide, alpha=-1 / torsion)
     rest.baddbmm_(big_r, t_a.mH, alpha=-alpha * torsion)

@@ -5,8 +5,9 @@ the rotation of R^n that drives the geodesic. The transport equation becomes
 
     a' = -horizontal(A a - exp(-tB) N^H r),      r' = -alpha N exp(tB) a + (1 - alpha) r A.
 
-On a flag with alpha other than 1/2 no change of frame makes its coefficients constant, so it
-is integrated by Gauss collocation. With r = r(0) f + N c, the unknowns a, c and f are p x p.
+On a flag with alpha other than 1/2 no change of frame makes its coefficients constant, so it is
+summed by Taylor's series. With r = r(0) exp((1 - alpha) t A) + N c, the unknowns a, c and N^H r
+are p x p.
 """
 
 import math
@@ -14,14 +15,15 @@ import math
 import torch
 from torch import Tensor
 
-from ..linalg.collocation import NODES, collocation_step
-from ..linalg.expm import expm
-from ..linalg.matrices import frobenius, identity, largest
+from .. import tuning
+from ..linalg.batches import gram
+from ..linalg.expm import skew_expm, taylor_degree
+from ..linalg.matrices import epsilon, identity, unit_scale
+from ..linalg.probes import largest_eigenvalue
 from .frames import nearest_frame, require_finite
-from .geodesic import frame_rotation, require_resolvable
+from .geodesic import require_resolvable, rotate_far
 from .metric import Geometry
-
-_MAX_STEPS = 2000
+from .rotation import Rotation
 
 
 def parallel_transport(
@@ -31,51 +33,71 @@ def parallel_transport(
     x = nearest_frame(x, "x", order)
     require_resolvable(geometry, u)
     require_finite(v, "v")
-    x, u, v = torch.broadcast_tensors(x, u, v)
-    p, u_along, v_along = x.shape[-1], x.mH @ u, x.mH @ v
+    scale = unit_scale(v)
+    x, u, v = torch.broadcast_tensors(x, u, v / scale)
+    u_along, v_along = x.mH @ u, x.mH @ v
     big_a, normal = geometry.horizontal(u_along), u - x @ u_along
-    a, r = geometry.horizontal(v_along), v - x @ v_along
+    a, r, speed = geometry.horizontal(v_along), v - x @ v_along, gram(normal)
+    seen = normal.mH @ r
     # On spheres and Grassmannians A and a vanish, and the equation is trivial.
-    if len(geometry.blocks) != 1 and (p > 1 or x.is_complex()):
-        a, c, f = _integrate(geometry, big_a, normal, a, r)
-        a, r = expm(geometry.twist * big_a) @ a, r @ f + normal @ c
-
-    # Omega acts on the columns [x q r] through a 3p x 3p matrix.
-    q, _, generator = frame_rotation(geometry, big_a, normal)
-    size = frobenius(r.detach())[..., None, None] + frobenius(a.detach())[..., None, None]
-    size = size.masked_fill(size == 0, 1)
-    forcing = torch.nn.functional.pad(-normal.mH @ r / size, (0, 0, 0, p))
-    extended = torch.nn.functional.pad(torch.cat([generator, forcing], -1), (0, 0, 0, p))
-    rotation = expm(extended)[..., : 2 * p, :]
-    columns = rotation[..., :p] @ a + rotation[..., 2 * p :] * size
-    return x @ columns[..., :p, :] + q @ columns[..., p:, :] + r
+    if len(geometry.blocks) != 1 and (x.shape[-1] > 1 or x.is_complex()):
+        a, c, seen = _integrate(geometry, big_a, speed, a, seen, order)
+        r = r @ skew_expm((1 - geometry.alpha) * big_a, order) + normal @ c
+    rotation = Rotation(geometry.turn(big_a), speed)
+    if rotation.angle > tuning.LONG_ANGLE:
+        return (rotate_far(geometry, x, big_a, normal, a, seen, order) + r) * scale
+    change, f, g = rotation.whole(order=order + 1)
+    return (x @ (a + change @ a - f @ seen) + normal @ (f @ a - g @ seen) + r) * scale
 
 
-def _integrate(geometry: Geometry, big_a: Tensor, normal: Tensor, a: Tensor, r: Tensor) -> Tensor:
-    """a, c and f at t = 1, stacked."""
-    alpha, speed, overlap = geometry.alpha, normal.mH @ normal, normal.mH @ r
-    turning = math.sqrt(largest(frobenius(big_a @ big_a))) * (
-        1 + abs(1 - alpha) + abs(geometry.twist)
-    )
-    rate = turning + math.sqrt(alpha * largest(frobenius(speed)))
-    steps = max(1, math.ceil(rate / 1.5))
-    if steps > _MAX_STEPS:
+def _series_degree(own: float, coupling: float, twist: float, accuracy: float) -> int:
+    """By the series of m' = (own + coupling exp(twist t)) m, which bounds the solution's."""
+    terms = [1.0]
+    while terms[-1] > accuracy:
+        pulled = sum(twist**j / math.factorial(j) * term for j, term in enumerate(terms[::-1]))
+        terms.append((own * terms[-1] + coupling * pulled) / len(terms))
+    return len(terms) - 2
+
+
+def _integrate(
+    geometry: Geometry, big_a: Tensor, speed: Tensor, a: Tensor, seen: Tensor, order: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """exp(B) a, c and N^H r at t = 1."""
+    alpha, turning = geometry.alpha, math.sqrt(largest_eigenvalue(big_a @ big_a))
+    coupling = math.sqrt(alpha * largest_eigenvalue(speed))
+    rates = turning * max(1, abs(1 - alpha)), coupling, turning * abs(geometry.twist)
+    pieces = 1 + int(sum(rates) / tuning.TRANSPORT_PIECE)
+    if pieces > tuning.MOST_TRANSPORT_PIECES:
         raise ValueError(
-            f"u is too long for parallel transport, which would need {steps} integration steps "
-            f"(the limit is {_MAX_STEPS}). Transport along shorter pieces of the geodesic."
+            f"u is too long for parallel transport, which would need {pieces} integration steps "
+            f"(the limit is {tuning.MOST_TRANSPORT_PIECES}). Transport along shorter pieces of "
+            "the geodesic."
         )
-    b = big_a * (geometry.twist / steps)
-    nodes = b.new_tensor(NODES).reshape(-1, *[1] * b.ndim)
-    twist, one_step = expm(nodes * b), expm(b)
+    own, coupling, twisting = (rate / pieces for rate in rates)
+    degree = _series_degree(own, coupling, twisting, epsilon(a) / 2) + 2 * order + 2
+    b, twists = big_a * (geometry.twist / pieces), [identity(a).expand_as(a)]
+    for k in range(1, taylor_degree(twisting, epsilon(a)) + order + 1 if geometry.twist else 0):
+        twists.append(twists[-1] @ b / k)
+    # The series of exp(tB) on one piece, stacked to meet the latest terms first.
+    series, one_piece = torch.stack(twists), skew_expm(b, order)
 
-    def slope(states: Tensor) -> Tensor:
-        a, c, f = states.unbind(1)
-        a_slope = geometry.horizontal(twist.mH @ (overlap @ f + speed @ c) - big_a @ a)
-        c_slope = (1 - alpha) * (c @ big_a) - alpha * (twist @ a)
-        return torch.stack([a_slope, c_slope, (1 - alpha) * (f @ big_a)], 1) / steps
+    def times_twist(terms: list[Tensor], inverse: bool) -> Tensor:
+        if not geometry.twist:
+            return terms[-1]
+        latest = torch.stack(terms[: -len(series) - 1 : -1])
+        return ((series.mH if inverse else series)[: len(latest)] @ latest).sum(0)
 
-    state = torch.stack([a, torch.zeros_like(a), identity(a).expand_as(a)])
-    for _ in range(steps):
-        state = collocation_step(state, slope)
-        twist = twist @ one_step
-    return state
+    state = torch.stack([a, torch.zeros_like(a), seen])
+    for _ in range(pieces):
+        terms = [state]
+        for k in range(1, degree + 1):
+            pull = -alpha * times_twist([term[0] for term in terms], False)
+            push = times_twist([term[2] for term in terms], True)
+            turned = (1 - alpha) * (terms[-1][1:] @ big_a)
+            slope = geometry.horizontal(push - big_a @ terms[-1][0])
+            terms.append(
+                torch.stack([slope, turned[0] + pull, turned[1] + speed @ pull]) / (k * pieces)
+            )
+            state = state + terms[-1]
+        series = series @ one_piece if geometry.twist else series
+    return series[0] @ state[0], state[1], state[2]

@@ -1,6 +1,6 @@
 """Bookkeeping for batches whose items finish at different times."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor
 
 # A NamedTuple of tensors that share their first dimension.
 Record = TypeVar("Record", bound=tuple[Tensor, ...])
+Solve = Callable[..., Sequence[Tensor]]
 
 # Finished items ride along, standing still, until fewer than this share of a batch go on.
 COMPACT_BELOW = 0.75
@@ -44,10 +45,26 @@ def choose(condition: Tensor, chosen: Record, other: Record) -> Record:
     return _rebuild(chosen, (torch.where(per_item(condition, a), a, b) for a, b in pairs))
 
 
-def concatenate(records: list[Record]) -> Record:
-    if len(records) == 1:
-        return records[0]
-    return _rebuild(records[0], (torch.cat(fields) for fields in zip(*records, strict=True)))
+def redo(
+    results: Sequence[Tensor], where: Tensor, solve: Solve, inputs: Sequence[Tensor], size: int = 0
+) -> list[Tensor]:
+    """`results`, in which the items `where` are overwritten by `solve` of theirs among `inputs`.
+
+    The inputs broadcast to the shape of `where`. Items of that `size`, by default the first
+    input's, are solved in chunks. An error names them by their place in the whole batch.
+    """
+    places, rank = where[None].nonzero(), where.ndim
+    expanded = [z.expand(1, *where.shape, *z.shape[rank:]) for z in inputs]
+    for chunk in chunks(len(places), size or inputs[0].shape[rank:].numel(), where.device):
+        index = places[chunk].unbind(1)
+        try:
+            parts = solve(*(z[index] for z in expanded))
+        except ValueError:
+            solve(*inputs)
+            raise
+        for whole, part in zip(results, parts, strict=True):
+            whole[None][index] = part.to(whole)
+    return list(results)
 
 
 def rows_where(condition: Tensor, count: int | None = None) -> Tensor:
@@ -92,17 +109,17 @@ def multiply_add(c: Tensor, a: Tensor, b: Tensor, factor: float = 1, beta: float
     return torch.add(c if beta == 1 else beta * c, a @ b, alpha=factor)
 
 
-def add_broadcast_product_(c: Tensor, a: Tensor, b: Tensor, factor: float = 1) -> Tensor:
-    """c <- c + factor a b, with no temporary as large as c where the layouts allow."""
+def add_broadcast_product_(
+    c: Tensor, a: Tensor, b: Tensor, factor: float = 1, beta: float = 1
+) -> Tensor:
+    """c <- beta c + factor a b, with no temporary as large as c where the layouts allow."""
     if c.ndim == a.ndim == b.ndim == 2:
-        return c.addmm_(a, b, alpha=factor)
+        return c.addmm_(a, b, alpha=factor, beta=beta)
     if a.shape[:-2] != b.shape[:-2] or a.shape[:-2] != c.shape[:-2] or not c.is_contiguous():
-        return c.add_(a @ b, alpha=factor)
+        return (c if beta == 1 else c.mul_(beta)).add_(a @ b, alpha=factor)
     if c.ndim == 3:
-        return c.baddbmm_(a, b, alpha=factor)
-    count = c.shape[:-2].numel()
-    a, b = a.reshape(count, *a.shape[-2:]), b.reshape(count, *b.shape[-2:])
-    c.view(count, *c.shape[-2:]).baddbmm_(a, b, alpha=factor)
+        return c.baddbmm_(a, b, alpha=factor, beta=beta)
+    c.flatten(0, -3).baddbmm_(a.flatten(0, -3), b.flatten(0, -3), alpha=factor, beta=beta)
     return c
 
 
@@ -118,9 +135,3 @@ def product_summed_to(a: Tensor, b: Tensor, shape: torch.Size) -> Tensor:
     kept = [dim for dim in dims if shape[dim] != 1]
     total = torch.einsum(a, [*dims, row, inner], b, [*dims, inner, column], [*kept, row, column])
     return total.reshape(shape)
-
-
-def gather(x: Tensor, batch: torch.Size, rows: Tensor) -> Tensor:
-    """The matrices at flat positions `rows` of `x` broadcast to `batch`."""
-    positions = torch.arange(x.shape[:-2].numel(), device=x.device).reshape(x.shape[:-2])
-    return x.reshape(-1, *x.shape[-2:])[positions.expand(batch).reshape(-1)[rows]]

@@ -5,12 +5,9 @@ from typing import Generic, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from .. import tuning
 from .batches import COMPACT_BELOW, Record, choose, per_item, put_, rows_where, take
 from .matrices import from_real_vectors, real_vectors
-
-_MEMORY = 8
-_SHRINK = 0.25
-_SMALLEST_STEP = 1e-4
 
 State = TypeVar("State")
 
@@ -46,12 +43,13 @@ class _History:
         usable = usable.unsqueeze(1) & (curvature > torch.finfo(s.dtype).tiny ** 0.5)
         # A full step expected the slope along it to vanish; what is left corrects the scale.
         predicted = -(s * real_vectors(before)).sum(1, keepdim=True)
-        rescaled = (self._scale * (predicted / curvature).clamp(0.8, 1.25)).clamp(0.5, 2.0)
+        change = (predicted / curvature).clamp(1 / tuning.STRETCH_CHANGE, tuning.STRETCH_CHANGE)
+        rescaled = (self._scale * change).clamp(1 / tuning.LARGEST_STRETCH, tuning.LARGEST_STRETCH)
         self._scale = torch.where(usable, rescaled, self._scale)
         for _, _, rho in self._pairs:
             rho.masked_fill_(forget.unsqueeze(1), 0)
         pair = (s, y.nan_to_num(), torch.where(usable, 1 / curvature, 0.0))
-        self._pairs = [*self._pairs[1 - _MEMORY :], pair]
+        self._pairs = [*self._pairs[1 - tuning.LBFGS_MEMORY :], pair]
 
     def direction(self, problem: Problem[Record], state: Record, gradient: Tensor) -> Tensor:
         vector, weights = -real_vectors(gradient), []
@@ -75,7 +73,7 @@ def descend(problem: Problem[Record], start: Record, labels: Tensor, max_iterati
     result, state, history = take(start, rows), start, _History(_field(start, "cost"))
     length = torch.ones_like(_field(start, "cost"))
     for _ in range(max_iterations):
-        going = ~_field(state, "finished") & (length > _SMALLEST_STEP)
+        going = ~_field(state, "finished") & (length > tuning.SMALLEST_STEP)
         count = int(going.sum())
         if count == 0:
             break
@@ -88,10 +86,10 @@ def descend(problem: Problem[Record], start: Record, labels: Tensor, max_iterati
         step = history.direction(problem, state, gradient) * per_item(length, gradient)
         trial, step, noise = problem.advance(state, step, labels[rows])
         accepted = going & (_field(trial, "cost") <= _field(state, "cost") + noise)
-        misled = ~accepted & (length < _SHRINK)
+        misled = ~accepted & (length < tuning.STEP_SHRINK)
         history.add(step, gradient, _field(trial, "gradient"), accepted, misled)
         state = trial if accepted.all() else choose(accepted, trial, state)
-        length = torch.where(accepted, 1.0, length * _SHRINK)
+        length = torch.where(accepted, 1.0, length * tuning.STEP_SHRINK)
     put_(result, rows, state)
     return result
 

@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
+from .. import tuning
 from .batches import rows_where
-from .matrices import add_identity_, epsilon, fixed_noise, skew, sym
+from .matrices import add_identity_, epsilon, skew, sym
+from .noise import fixed_noise
 from .polar import newton_schulz_step, polar
 
 
@@ -16,9 +18,10 @@ def unitary_log(u: Tensor) -> Tensor:
     """
     cosines, vectors = torch.linalg.eigh(sym(u))
     cosines = cosines.clamp(-1, 1)
+    lowest = tuning.LARGE_ANGLE_COSINE
     # Cutting at the widest gap keeps equal angles on one side.
-    edges = torch.nn.functional.pad(cosines.clamp(-0.9, 0) + 0.9, (1, 0))
-    edges = torch.nn.functional.pad(edges, (0, 1), value=0.9)
+    edges = torch.nn.functional.pad(cosines.clamp(lowest, 0), (1, 0), value=lowest)
+    edges = torch.nn.functional.pad(edges, (0, 1))
     large = torch.arange(u.shape[-1], device=u.device) < edges.diff().argmax(1, keepdim=True)
     sines = skew(vectors.mH @ u @ vectors) * (large.unsqueeze(1) == large.unsqueeze(2))
     sign = 1 - 2 * large.to(cosines.dtype)
@@ -32,8 +35,10 @@ def unitary_log(u: Tensor) -> Tensor:
 def _complex_structure(sines: Tensor, large: Tensor) -> Tensor:
     """J on the `large` coordinates. Where the sines vanish any J will do, and noise picks one."""
     inside = large.unsqueeze(1) & large.unsqueeze(2)
-    noise = skew(fixed_noise(sines.shape[1:], sines)) * (200 * epsilon(sines))
+    noise = skew(fixed_noise(sines.shape[1:], sines)) * (
+        tuning.STRUCTURE_ROUNDINGS * epsilon(sines)
+    )
     structure = skew(polar(add_identity_((sines + noise) * inside, ~large))) * inside
-    for _ in range(4):
+    for _ in range(tuning.POLAR_STEPS):
         structure = skew(newton_schulz_step(structure))
     return structure

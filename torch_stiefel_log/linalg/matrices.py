@@ -68,11 +68,18 @@ def in_double(x: Tensor) -> Tensor:
         return x.cpu().to(double)
 
 
+def in_precision_of(like: Tensor, x: Tensor) -> Tensor:
+    """x on the device of `like`, and in its precision unless it holds integers."""
+    if not (x.is_floating_point() or x.is_complex()):
+        return x.to(like.device)
+    return x.to(like.dtype if x.is_complex() else like.dtype.to_real()).to(like.device)
+
+
 def largest(values: Tensor) -> float:
     """The maximum as a host number, and zero for an empty batch."""
     if values.numel() == 0:
         return 0.0
-    return float((values.max() if values.ndim else values).item())
+    return float((values.max() if values.numel() > 1 else values).item())
 
 
 def spectral_norm_below(a: Tensor, limit: float) -> Tensor:
@@ -88,12 +95,7 @@ def real_vectors(a: Tensor) -> Tensor:
 def from_real_vectors(vectors: Tensor, like: Tensor) -> Tensor:
     """Undo `real_vectors`."""
     if like.is_complex():
-        return torch.view_as_complex(vectors.reshape(*like.shape, 2).contiguous())
+        return torch.view_as_complex(
+            vectors.reshape(*like.shape, 2).clone(memory_format=torch.contiguous_format)
+        )
     return vectors.reshape(like.shape)
-
-
-def fixed_noise(shape: tuple[int, ...], like: Tensor, seed: int = 0) -> Tensor:
-    """Gaussian numbers that are the same in every call and leave the global state alone."""
-    generator = torch.Generator().manual_seed(seed)
-    noise = torch.randn(shape, generator=generator, dtype=single_precision(like), device="cpu")
-    return noise.to(like)

@@ -52,5 +52,12 @@ def cholesky_orthonormalise(a: Tensor) -> Tensor:
 
 def complement(frame: Tensor, towards: Tensor) -> Tensor:
     """min(p, n - p) orthonormal columns normal to `frame` whose span with it holds `towards`."""
-    basis: Tensor = torch.linalg.qr(torch.cat([frame, towards], -1)).Q
-    return basis[..., frame.shape[-1] :]
+    return orthonormalise(torch.cat([frame, towards], -1))[..., frame.shape[-1] :]
+
+
+def orthonormalise(a: Tensor) -> Tensor:
+    """The Q of a QR decomposition with the signs of Gram-Schmidt, at any rank."""
+    q, r = torch.linalg.qr(a)
+    diagonal = r.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
+    signed: Tensor = q * diagonal.masked_fill(diagonal == 0, 1).sgn()
+    return signed

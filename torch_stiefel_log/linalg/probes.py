@@ -11,7 +11,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .matrices import fixed_noise, frobenius, largest
+from .matrices import frobenius, largest
+from .noise import fixed_noise
 
 # Past this width, the probes' further operations cost less than one full product.
 PROBED_COLUMNS = 48

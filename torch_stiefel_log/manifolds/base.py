@@ -13,6 +13,7 @@ from ..autograd.log import Log
 from ..autograd.modes import exact_arithmetic, opaque_to_old_torch
 from ..geometry.metric import Geometry
 from ..linalg.matrices import identity, safe_root, unit_scale
+from ..linalg.polar import orthonormalise
 from ..solvers.options import (
     FailurePolicy,
     Settings,
@@ -187,7 +188,7 @@ class FrameManifold(geoopt.Manifold):
     @opaque_to_old_torch
     def _project(self, power: int, **named: Tensor) -> Tensor:
         (x, u), dtype = prepare(self.blocks, **named)
-        tangent = Project(tuple(named), self._geometry(x), power)(x, u)[0]
+        tangent = Project(tuple(named), self._geometry(x), power, self._settings())(x, u)[0]
         return (tangent if power == 0 or self.alpha0 == 1 else tangent / self.alpha0).to(dtype)
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
@@ -212,9 +213,9 @@ class FrameManifold(geoopt.Manifold):
     def expmap_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """y = `expmap(x, u)`, and `transp(x, y, v)`. For optimisers: v's values are not checked."""
         (x, u, v), dtype = prepare(self.blocks, x=x, u=u, v=v)
-        geometry = self._geometry(x)
-        y = Follow(geometry, self._settings())(x, u)[0]
-        return y.to(dtype), Project((), geometry, 0)(y, v)[0].to(dtype)
+        geometry, settings = self._geometry(x), self._settings()
+        y = Follow(geometry, settings)(x, u)[0]
+        return y.to(dtype), Project((), geometry, 0, settings)(y, v)[0].to(dtype)
 
     def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """The same as `expmap_transp`."""
@@ -275,10 +276,7 @@ class FrameManifold(geoopt.Manifold):
         like = torch.empty(0, dtype=dtype, device=device)
         working = working_dtype(like, "the sample")
         gaussian = torch.randn(shape, dtype=working, device=device, generator=generator)
-        q, r = torch.linalg.qr(gaussian)
-        diagonal = r.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
-        frames = q * diagonal.masked_fill(diagonal == 0, 1).sgn()
-        return frames.to(like.dtype).contiguous()
+        return orthonormalise(gaussian).to(like.dtype).contiguous()
 
     def origin(
         self,

@@ -3,9 +3,11 @@
 import warnings
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from ..geometry.frames import item_indices, name_items
+from ..linalg.matrices import largest
 from .options import Settings
 
 
@@ -49,6 +51,15 @@ _DEGENERATE = (
     "A layer met a mean that is not isolated, or conjugate points, as sparse or low-rank features "
     "make them. The directions in which its derivative is unbounded get no gradient."
 )
+
+
+def require_converged(task: str, residual: Tensor, settings: Settings) -> Tensor:
+    """Whether each residual is within the tolerance, after a `report` of those that are not."""
+    if largest(residual) <= settings.tolerance(residual):
+        return torch.ones_like(residual, dtype=torch.bool)
+    converged = residual <= settings.tolerance(residual)
+    report(task, ~converged, residual, settings)
+    return converged
 
 
 def report(task: str, failed: Tensor, residual: Tensor, settings: Settings) -> None:

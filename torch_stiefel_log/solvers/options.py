@@ -1,12 +1,14 @@
 """What a user can ask of the solvers."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from torch import Tensor
 
+from .. import tuning
 from ..arguments import require_between, require_choice, require_count
+from ..geometry.frames import gram_noise
 from ..linalg.matrices import epsilon
 
 SolverName = Literal["auto", "scipy"]
@@ -93,6 +95,19 @@ class Settings:
 
     def tolerance(self, like: Tensor) -> float:
         return self.options.tolerance or (1e-10 if epsilon(like) < 1e-10 else 1e-5)
+
+    def at_tolerance_of(self, like: Tensor) -> "Settings":
+        """Settings that keep this tolerance in any precision."""
+        return replace(self, options=replace(self.options, tolerance=self.tolerance(like)))
+
+    def needs_double(self, like: Tensor, size: float) -> bool:
+        """Whether single precision would round a log too much, if |C^H C| has this size."""
+        share = tuning.SINGLE_SHARE * self.tolerance(like)
+        return epsilon(like) > 1e-10 and (self.closed_form or gram_noise(like) * size > share)
+
+    def flat_curvature(self, like: Tensor) -> float:
+        """A mean's Hessian has no smaller eigenvalue that can be told from zero."""
+        return tuning.FLAT_CURVATURE * math.sqrt(min(self.tolerance(like), tuning.ROUGHEST_GAP))
 
     def solver_tolerance(self, like: Tensor) -> float:
         """The tolerance, less a share for rounding while the tangent is put together."""

@@ -2,12 +2,12 @@
 
 import enum
 import math
+from typing import NamedTuple
 
 from torch import Tensor
 
+from .. import tuning
 from ..geometry.metric import Geometry
-
-_CLASSES_PER_RESTART = 64
 
 
 class Solver(enum.IntEnum):
@@ -19,11 +19,18 @@ class Solver(enum.IntEnum):
     SCIPY = 3
 
 
-def class_budget(geometry: Geometry, restarts: int) -> int:
-    return min(2 ** len(geometry.blocks), max(1, _CLASSES_PER_RESTART * restarts))
+class Budget(NamedTuple):
+    restarts: int  # as far as memory allows
+    classes: int  # of signs, which are listed
+    starts: int  # of curves
 
 
-def start_count(geometry: Geometry, like: Tensor, restarts: int) -> int:
-    """Local minima grow more numerous as alpha falls, and are more numerous on complex frames."""
+def search_budget(geometry: Geometry, like: Tensor, restarts: int) -> Budget:
+    restarts = min(
+        restarts, max(tuning.LEAST_RESTARTS, tuning.SEARCH_ENTRIES // like.shape[-1] ** 2)
+    )
+    classes = min(2 ** len(geometry.blocks), max(1, tuning.CLASSES_PER_RESTART * restarts))
+    # Local minima grow more numerous as alpha falls, and are more numerous on complex frames.
     restarts_per_curve = 4 if geometry.alpha >= 1 else 3 if geometry.alpha > 1 / 3 else 1
-    return max(1, math.ceil(restarts / math.ceil(restarts_per_curve / (1 + like.is_complex()))))
+    starts = math.ceil(restarts / math.ceil(restarts_per_curve / (1 + like.is_complex())))
+    return Budget(restarts, classes, max(1, starts))

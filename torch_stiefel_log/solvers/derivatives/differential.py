@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
+from ... import tuning
 from ...geometry.bases import normal_basis
 from ...geometry.jacobian import Jacobian
 from ...geometry.metric import Geometry
-from ...geometry.reduced import rotations, split
-from ...linalg.matrices import epsilon, frobenius, skew
+from ...geometry.reduced import split, twist_of
+from ...linalg.matrices import epsilon, frobenius, identity, skew, unit_scale
 from ..options import Settings
-from .linear import solve_jacobian
 
 
 def turn_pullback(cotangent: Tensor, point: Tensor) -> Tensor:
@@ -39,9 +39,9 @@ class InverseDifferential:
         along = x.mH @ u
         self.q, r = normal_basis(x, torch.baddbmm(u, x, along, alpha=-1))
         self.velocity = torch.cat([geometry.horizontal(along), r], 1)
-        self._rotation, self._twist = rotations(geometry, self.velocity, self.goal / 10)
-        self.end = self._twisted(self._rotation[..., : x.shape[-1]])
+        self._twist = twist_of(geometry, split(self.velocity)[0])
         self._solvers: dict[bool, tuple[Jacobian, Tensor, Tensor]] = {}
+        self.end = self._rotate(self._twisted(identity(self.velocity).expand_as(self.velocity)))
 
     def coordinates(self, b: Tensor) -> Tensor:
         return torch.cat([self.x.mH @ b, self.q.mH @ b], 1)
@@ -56,20 +56,23 @@ class InverseDifferential:
 
     def _turn_top(self, a: Tensor, backwards: bool, scale: float = 1.0) -> Tensor:
         """diag(scale exp(B), 1) a, or the same with exp(-B)."""
+        if self._twist is None and scale == 1:
+            return a
         top, rest = split(a)
         if self._twist is not None:
             top = (self._twist.mH if backwards else self._twist) @ top
         return torch.cat([top * scale, rest], 1)
 
+    def _rotate(self, z: Tensor) -> Tensor:
+        """exp(X) z, from the reversed geodesic's rotation, which is exp(-X) in a turned basis."""
+        return self._turn_top(self._solver(True)[0].unrotate(self._turn_top(z, True)), False)
+
     def _solver(self, adjoint: bool) -> tuple[Jacobian, Tensor, Tensor]:
         if adjoint not in self._solvers:
-            p, velocity, twist = self.x.shape[-1], self.velocity, self._twist
-            columns = self._rotation[..., :p]
+            p, velocity = self.x.shape[-1], self.velocity
             if adjoint:
                 velocity = self._turn_top(self._twisted(-velocity), backwards=True)
-                columns = self._turn_top(self._twisted(self._rotation.mH[..., :p]), backwards=True)
-                twist = None if twist is None else twist.mH
-            jacobian = Jacobian(self.geometry, velocity, columns, twist, self.goal)
+            jacobian = Jacobian(self.geometry, velocity, self.goal / tuning.JACOBIAN_MARGIN)
             if self.x.shape[-2] > 2 * p:
                 outside = torch.linalg.inv_ex(jacobian.outside()).inverse
             else:  # the basis is all of R^n
@@ -93,22 +96,22 @@ class InverseDifferential:
         if adjoint:
             gap = self._turn_top(self._twisted(coordinates), backwards=True, scale=1 / alpha)
         else:
-            gap = self._rotation.mH @ coordinates
+            gap = jacobian.unrotate(coordinates)
             gap = gap if self._twist is None else gap @ self._twist.mH
-        jacobian.keep_horizontal_(gap)
         wanted = self.goal if goal is None else goal
-        change, residual = solve_jacobian(jacobian, gap, wanted)
+        change, residual = jacobian.solve(gap, wanted)
         if adjoint:
-            change = self._rotation @ self._turn_top(change, backwards=False, scale=alpha)
+            split(change)[0].mul_(alpha)
+            change = self._turn_top(jacobian.unrotate(change), backwards=False)
         residual = torch.maximum(residual.masked_fill(residual <= wanted, 0), blow_up)
-        return change.masked_fill_((residual > self.limit).view(-1, 1, 1), 0), residual
+        return change.masked_fill((residual > self.limit).view(-1, 1, 1), 0), residual
 
     def solve(self, b: Tensor, adjoint: bool) -> tuple[Tensor, Tensor]:
         """`solve_inside` for a whole n x p matrix."""
         coordinates = self.coordinates(b)
         inside, residual = self.solve_inside(coordinates, adjoint)
         # Nothing is asked of an item whose b is zero.
-        residual = residual.masked_fill(frobenius(b) == 0, 0)
+        residual = residual.masked_fill(frobenius(b / unit_scale(b)) == 0, 0)
         return self.lift(inside, b, coordinates, self.outside(adjoint)), residual
 
     def target_gradient(self, inside: Tensor, b: Tensor, coordinates: Tensor, y: Tensor) -> Tensor:

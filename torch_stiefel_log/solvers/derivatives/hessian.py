@@ -3,17 +3,21 @@
 import torch
 from torch import Tensor
 
+from ... import tuning
+from ...geometry.coefficients import to_tangent
+from ...geometry.metric import Geometry
 from ...geometry.reduced import split
-from ...linalg.gmres import gmres
+from ...linalg.batches import cross_gram, flat_batch
+from ...linalg.lanczos import solve_without_flat
+from ...linalg.secants import solve_linear
 from ..mean.ranks import Ranks
 from ..mean.sets import side_by_side, stretch_step, weighted_sum, worst_member
+from ..options import Settings
 from .differential import InverseDifferential, turn_pullback
-
-_MAX_KRYLOV_SIZE = 200
 
 
 class InverseHessian:
-    """For `(sets, n, p)` means, given the geodesics from them to their members.
+    """For `(sets, n, p)` means, given the coefficients of the logs to their members.
 
     Moving the mean by v is the same as turning all members the other way by the rotation
     Omega(v) of R^n. The terms that are linear in the logs cancel at a mean, which leaves
@@ -21,9 +25,20 @@ class InverseHessian:
     """
 
     def __init__(
-        self, mean: Tensor, weights: Tensor, geodesics: InverseDifferential, ranks: Ranks
+        self,
+        geometry: Geometry,
+        settings: Settings,
+        ranks: Ranks,
+        points: Tensor,
+        weights: Tensor,
+        coefficients: Tensor,
+        mean: Tensor,
     ) -> None:
-        self._mean, self._weights, self._geodesics, self._ranks = mean, weights, geodesics, ranks
+        self._mean, self._weights, self._settings, self._ranks = mean, weights, settings, ranks
+        base = mean.unsqueeze(1)
+        self.logs = to_tangent(coefficients, base, points, cross_gram(base, points))
+        flat = flat_batch(base, points), flat_batch(self.logs, points)
+        self.geodesics = geodesics = InverseDifferential(geometry, *flat, settings)
         self._normals = side_by_side(self._by_set(geodesics.q))
         self._outside = geodesics.outside(adjoint=True) @ split(geodesics.end)[0].mH
         self._mean_outside = weighted_sum(weights, self._by_set(self._outside))
@@ -37,13 +52,15 @@ class InverseHessian:
         """Of one matrix for each set, in the basis of each of its members."""
         (sets, members), p = self._weights.shape, v.shape[-1]
         top = (self._mean.mH @ v).unsqueeze(1).expand(sets, members, p, p)
-        rest = (self._normals.mH @ v).reshape(sets, members, self._geodesics.q.shape[-1], p)
+        rest = (self._normals.mH @ v).reshape(sets, members, self.geodesics.q.shape[-1], p)
         return torch.cat([top, rest], 2).flatten(0, 1)
 
     def _transposed_product(self, v: Tensor, goal: float) -> tuple[Tensor, Tensor, Tensor]:
         """Hess^T v, each member's adjoint image of v, and the worst residual of those."""
-        geodesics, weights, coordinates = self._geodesics, self._weights, self.coordinates(v)
-        pulled, residual = geodesics.solve_inside(coordinates, True, min(goal, 0.01))
+        geodesics, weights, coordinates = self.geodesics, self._weights, self.coordinates(v)
+        pulled, residual = geodesics.solve_inside(
+            coordinates, True, min(goal, tuning.LOOSEST_INNER_SOLVE)
+        )
         turned = turn_pullback(pulled, geodesics.end).baddbmm_(coordinates, self._outside, alpha=-1)
         top, rest = split(self._by_set(turned) * weights[..., None, None])
         local = (
@@ -55,31 +72,50 @@ class InverseHessian:
     def solve_transposed(self, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Hess^-T of b's tangent part, each member's adjoint image of that, and the residual.
 
-        A set whose residual is past the limit gets zeros.
+        A set whose residual is past the limit gets zeros. In a layer, one that is only flat in some
+        directions keeps the others.
         """
-        mean, geodesics = self._mean, self._geodesics
-        project = geodesics.geometry.project
+        mean, geodesics, goal = self._mean, self.geodesics, self.geodesics.goal
+        project, flat = geodesics.geometry.project, self._settings.flat_curvature(mean)
         inner_residual = torch.zeros_like(mean.real[:, 0, 0])
 
-        def operator(v: Tensor, allowed_error: float) -> tuple[Tensor, list[Tensor]]:
+        def product(tangent: Tensor, allowed_error: float) -> tuple[Tensor, Tensor]:
             nonlocal inner_residual
+            image, pulled, residual = self._transposed_product(tangent, allowed_error)
+            inner_residual = torch.maximum(inner_residual, residual)
+            return image, pulled
+
+        def preconditioned(v: Tensor, allowed_error: float) -> tuple[Tensor, list[Tensor]]:
             tangent = project(mean, v)
             step = stretch_step(geodesics.geometry, mean, tangent, self._softening)
-            product, pulled, residual = self._transposed_product(step, allowed_error)
-            inner_residual = torch.maximum(inner_residual, residual)
+            image, pulled = product(step, allowed_error)
             # The identity on what is not tangent, which may be all there is of a rounded b.
-            return project(mean, product) + (v - tangent), [step, pulled]
+            return project(mean, image) + (v - tangent), [step, pulled]
 
-        zeros = [torch.zeros_like(mean), torch.zeros_like(self._by_set(geodesics.end))]
-        rhs = project(mean, b)
-        (solution, pulled), residual = gmres(operator, rhs, zeros, geodesics.goal, _MAX_KRYLOV_SIZE)
-        residual = torch.maximum(residual, inner_residual).masked_fill(residual == 0, 0)
-        failed = (residual > geodesics.limit).view(-1, 1, 1)
+        def symmetric(v: Tensor) -> Tensor:
+            image = product(project(mean, v, 0.5), goal)[0]
+            return project(mean, image, -0.5) + (v - project(mean, v))
+
+        b, layout = project(mean, b), [mean, self._by_set(geodesics.end)]
+        largest_gain = 1 / (tuning.SUSPECT_CURVATURE * flat)
+        (solution, pulled), residual = solve_linear(preconditioned, b, goal, layout, largest_gain)
+        dropped = torch.zeros_like(residual)
+        if (suspect := residual > goal).any():
+            where = suspect.view(-1, 1, 1)
+            rhs = torch.where(where, project(mean, b, -0.5), 0)
+            curved, remainder, dropped = solve_without_flat(symmetric, rhs, goal, flat)
+            solution = torch.where(where, project(mean, curved, 0.5), solution)
+            pulled, residual = product(solution, goal)[1], torch.where(suspect, remainder, residual)
+        residual = torch.maximum(residual, inner_residual)
+        reported = torch.maximum(residual, dropped)
+        failed = ((residual if self._settings.in_layer else reported) > geodesics.limit).view(
+            -1, 1, 1
+        )
         pulled = pulled.masked_fill(failed.unsqueeze(1), 0).flatten(0, 1)
-        return solution.masked_fill(failed, 0), pulled, residual
+        return solution.masked_fill(failed, 0), pulled, reported
 
     def solve(self, b: Tensor, adjoint: bool) -> tuple[Tensor, Tensor]:
         """The Hessian is self-adjoint in the metric, so its transpose serves both solves."""
-        project, power = self._geodesics.geometry.project, 0 if adjoint else 1
+        project, power = self.geodesics.geometry.project, 0 if adjoint else 1
         solution, _, residual = self.solve_transposed(project(self._mean, b, power))
         return project(self._mean, solution, -power), residual

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ... import tuning
 from ...geometry.bounds import block_weight, reversal_cost, span_cost
 from ...geometry.metric import Geometry
 from ...linalg.matrices import identity, sym
-from ..policy import class_budget
+from ..policy import search_budget
 
 
 class Classes(NamedTuple):
@@ -65,7 +66,7 @@ def _cheapest_subsets(prices: Tensor, count: int) -> tuple[Tensor, Tensor]:
 def sign_classes(geometry: Geometry, target: Tensor, restarts: int) -> Classes:
     """The cheapest classes by their blocks' angles, improved by a local search if some are left."""
     p, blocks, weight = target.shape[-1], len(geometry.blocks), block_weight(geometry, target)
-    budget = class_budget(geometry, restarts)
+    restarts, budget, _ = search_budget(geometry, target, restarts)
     aligned, axes, cosines = _procrustes(geometry, target)
     span, span_reversal, reverse = span_cost(geometry, identity(target), aligned)
     floor = span + weight * torch.cat(cosines, 1).acos().square().sum(1)
@@ -94,7 +95,7 @@ def sign_classes(geometry: Geometry, target: Tensor, restarts: int) -> Classes:
     flips = flips.take_along_dim(order[:, :listed, None], 1)
 
     promise = bound[:, :listed]
-    if geometry.has_finite_fibre(target) or blocks > 3:
+    if geometry.has_finite_fibre(target) or blocks > tuning.RANKED_BLOCKS:
         promise = frame_bound(flips)
     if restarts and unlisted.isfinite().any():
         moves = _moves(prices, budget)

@@ -11,12 +11,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ... import tuning
 from ...linalg.batches import rows_where
-from ...linalg.expm import expm
+from ...linalg.expm import skew_expm
 from ...linalg.matrices import add_identity_, largest, skew
 from .record import Logs
-
-_HAIR, _MAGNIFIED, _SHRINK = 0.01, 0.1, 10
 
 
 def approach_cut(
@@ -28,7 +27,7 @@ def approach_cut(
     """The rows that are so near, and their logs. `correct` takes targets and close velocities."""
     chord = add_identity_(target.clone())
     _, offsets, right = torch.linalg.svd(chord, full_matrices=False)
-    flipped = offsets < _HAIR
+    flipped = offsets < tuning.HAIR
     offset = (offsets * flipped).amax(1)
     # One real column has a closed form, which the second curve of a search is.
     rows = rows_where((offset > tolerance / 10) & (flipped.sum(1) + target.is_complex() > 1))
@@ -38,11 +37,11 @@ def approach_cut(
     # The rotation that moves the flipped axes by their offsets, to first order.
     moves, ends = chord[rows] @ axes, target @ axes
     turn = skew(2 * moves @ ends.mH - ends @ (ends.mH @ moves) @ ends.mH)
-    magnification = (_MAGNIFIED / offset[rows]).view(-1, 1, 1)
-    steps = math.ceil(math.log(largest(magnification), _SHRINK))
+    magnification = (tuning.MAGNIFIED / offset[rows]).view(-1, 1, 1)
+    steps = math.ceil(math.log(largest(magnification), tuning.OFFSET_SHRINK))
 
     def magnified(step: int) -> Tensor:
-        return expm(turn * (magnification ** (1 - step / steps) - 1)) @ target
+        return skew_expm(turn * (magnification ** (1 - step / steps) - 1)) @ target
 
     logs = search(magnified(0))
     for step in range(1, steps + 1):

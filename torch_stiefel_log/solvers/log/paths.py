@@ -5,39 +5,19 @@ folds and ends at a locally shortest geodesic. A curve is the polynomial through
 Gauss-Lobatto nodes. Geodesics are analytic, so the error falls exponentially with their number.
 """
 
-import functools
 from typing import NamedTuple
 
-import numpy as np
 import torch
-from numpy.polynomial import legendre
-from numpy.typing import NDArray
 from torch import Tensor
 
+from ... import tuning
 from ...geometry.metric import Geometry
 from ...geometry.reduced import split
-from ...linalg.batches import chunks, concatenate, per_item
+from ...linalg.batches import chunks, per_item
 from ...linalg.lbfgs import descend
-from ...linalg.matrices import dot, epsilon, frobenius, identity, skew, sym
+from ...linalg.lobatto import interpolation, lobatto
+from ...linalg.matrices import dot, epsilon, frobenius, skew, sym
 from ...linalg.polar import cholesky_orthonormalise
-
-# The degrees. A coarse curve has about seven digits of the energy, and a fine one all.
-COARSE, FINE = 6, 12
-_LONGEST_MOVE = 0.6
-# Near a saddle, a curve may yet lose this many times its squared gradient.
-_HOPE = 30
-
-
-@functools.cache
-def lobatto(degree: int) -> tuple[NDArray[np.float64], ...]:
-    """On [0, 1]: the nodes, their weights, d/dt, and the inverse of -d2/dt2 with both ends held."""
-    top = legendre.Legendre.basis(degree)
-    roots = np.array([-1, *np.sort(top.deriv().roots().real), 1])
-    weights = 1 / (degree * (degree + 1) * top(roots) ** 2)
-    lagrange = np.linalg.inv(legendre.legvander(roots, degree))
-    derivative = 2 * legendre.legval(roots, legendre.legder(lagrange)).T
-    stiffness = derivative.T @ (weights[:, None] * derivative)
-    return (roots + 1) / 2, weights, derivative, np.pad(np.linalg.inv(stiffness[1:-1, 1:-1]), 1)
 
 
 class Curves(NamedTuple):
@@ -85,7 +65,7 @@ class _Energy:
         start = -gradient[:, 0]
         self._hold_ends_(nodes, gradient)
         slope = frobenius(gradient.flatten(1, 2))
-        hopeful = 2 * cost - _HOPE / min(alpha, 1) * slope.square() < ceiling
+        hopeful = 2 * cost - tuning.SADDLE_HOPE / min(alpha, 1) * slope.square() < ceiling
         return Curves(
             nodes,
             cost,
@@ -115,26 +95,12 @@ class _Energy:
 
     def advance(self, state: Curves, step: Tensor, rows: Tensor) -> tuple[Curves, Tensor, Tensor]:
         self._hold_ends_(state.nodes, step)
-        longest = _LONGEST_MOVE * step.shape[-1] ** 0.25
+        longest = tuning.LONGEST_MOVE * step.shape[-1] ** 0.25
         step = step * per_item((longest / frobenius(step).amax(1)).clamp_max(1), step)
         moved = self.evaluate(
             cholesky_orthonormalise(state.nodes + step), state.iterations + 1, state.ceiling
         )
-        return moved, step, 10 * epsilon(step) * state.cost
-
-
-def parabola(midpoint: Tensor, end: Tensor, degree: int) -> Tensor:
-    """The nodes of a curve from I through `midpoint` to `end`."""
-    t, start = end.new_tensor(lobatto(degree)[0]).view(-1, 1, 1), identity(end)
-    bulge = 4 * midpoint - 2 * (start + end)
-    return (1 - t) * start + t * end.unsqueeze(1) + t * (1 - t) * bulge.unsqueeze(1)
-
-
-@functools.cache
-def interpolation(degree: int, new_degree: int) -> NDArray[np.float64]:
-    """The matrix from the nodes of one degree to those of another."""
-    old, new = (legendre.legvander(2 * lobatto(d)[0] - 1, degree) for d in (degree, new_degree))
-    return new @ np.linalg.inv(old)
+        return moved, step, tuning.ENERGY_ROUNDINGS * epsilon(step) * state.cost
 
 
 def resample(nodes: Tensor, degree: int) -> Tensor:
@@ -149,12 +115,6 @@ def straighten(
     for chunk in chunks(len(nodes), nodes[0].numel() // 2, nodes.device):
         energy, some = _Energy(geometry, nodes, tolerance), cholesky_orthonormalise(nodes[chunk])
         rows = torch.arange(len(some), device=some.device)
-        parts.append(
-            descend(
-                energy,
-                energy.evaluate(some, torch.zeros_like(rows), ceiling[chunk]),
-                rows,
-                max_iterations,
-            )
-        )
-    return concatenate(parts)
+        first = energy.evaluate(some, torch.zeros_like(rows), ceiling[chunk])
+        parts.append(descend(energy, first, rows, max_iterations))
+    return Curves(*map(torch.cat, zip(*parts, strict=True)))

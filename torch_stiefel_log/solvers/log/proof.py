@@ -6,41 +6,43 @@ from torch import Tensor
 from ...geometry.bounds import lower_bound2
 from ...geometry.cut_locus import proven_radius
 from ...geometry.metric import Geometry
-from ...linalg.batches import chunks, rows_where
+from ...linalg.batches import redo
 from ...linalg.matrices import epsilon, identity
 from ..options import Settings
-from ..policy import class_budget
+from ..policy import search_budget
 from .classes import sign_classes
-from .pairs import ExplicitPairs, Pairs
-from .record import Logs
+from .pairs import ExplicitPairs
+from .record import Solved
 from .search import class_start
 from .shooting import shoot
 
 _EXACT = 1e-11
 
 
-def proven_shortest(geometry: Geometry, settings: Settings, pairs: Pairs, logs: Logs) -> Tensor:
+def proven_shortest(
+    geometry: Geometry, settings: Settings, x: Tensor, y: Tensor, logs: Solved
+) -> Tensor:
     """By the injectivity radius, by the lower bound, or by ruling out every sign class."""
-    arrived = ~logs.missed(settings.tolerance(pairs.like))
+    arrived, (n, p) = logs.residual <= settings.tolerance(x), x.shape[-2:]
     if settings.closed_form:
         return arrived
-    geometry, scale = geometry.simplified(pairs.n, pairs.p)
+    geometry, scale = geometry.simplified(n, p)
     length = (logs.length2 / scale).sqrt()
-    proven = length + 10 * logs.residual < proven_radius(geometry, pairs.p, pairs.like.is_complex())
+    proven = length + 10 * logs.residual < proven_radius(geometry, p, x.is_complex())
     # A length is known to rounding and to the square of its residual.
-    slack = 1e-12 + 4 * epsilon(length) * pairs.p**0.5 + 10 * logs.residual.square()
+    slack = 1e-12 + 4 * epsilon(length) * p**0.5 + 10 * logs.residual.square()
     needed = (length - slack * (1 + length)).clamp_min(0).square()
-    open_rows = rows_where(arrived & ~proven)
-    size = pairs.p * (pairs.n + pairs.p * class_budget(geometry, settings.options.restarts)) // 8
-    for chunk in chunks(len(open_rows), size, length.device):
-        rows = open_rows[chunk]
-        target = ExplicitPairs(pairs, rows).target
+
+    def by_bounds(x: Tensor, y: Tensor, needed: Tensor) -> list[Tensor]:
+        target = ExplicitPairs(x, y).target
         bound = lower_bound2(geometry, identity(target), target)
         if geometry.has_finite_fibre(target):
-            by_class = _bound_over_classes(geometry, settings, target, needed[rows].to(bound))
+            by_class = _bound_over_classes(geometry, settings, target, needed.to(bound))
             bound = torch.maximum(bound, by_class)
-        proven[rows] = bound.to(needed) >= needed[rows]
-    return proven & arrived
+        return [bound.to(needed) >= needed]
+
+    size = p * (n + p * search_budget(geometry, x, settings.options.restarts).classes) // 8
+    return redo([proven], arrived & ~proven, by_bounds, (x, y, needed), size)[0] & arrived
 
 
 def _bound_over_classes(

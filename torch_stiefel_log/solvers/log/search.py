@@ -9,36 +9,21 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ... import tuning
 from ...geometry.coefficients import aligned_series_log, in_basis
 from ...geometry.cut_locus import may_be_past_cut
 from ...geometry.metric import Geometry
-from ...geometry.reduced import end_point, split
-from ...linalg.batches import concatenate, rows_where, take
+from ...geometry.reduced import end_gap, split
+from ...linalg.batches import rows_where, take
 from ...linalg.logm import unitary_log
-from ...linalg.matrices import add_identity_, frobenius, single_precision
+from ...linalg.matrices import frobenius, single_precision
 from ..options import SolverOptions
-from ..policy import start_count
+from ..policy import search_budget
 from .classes import sign_classes
 from .near_cut import approach_cut
-from .paths import COARSE, FINE, Curves, parabola, resample, straighten
+from .paths import Curves, resample, straighten
 from .record import Logs, challenge, unsolved
 from .starts import start_curve
-
-_SHOTS_PER_RESTART = 4
-# The residual at which rival classes are compared. Their lengths err only at second order in it.
-_ROUGH = 1e-3
-# A shot that arrives is doubted only if it is this close to the best.
-_CLOSE = 1.01
-_NARROW = 3  # in wider blocks, shooting alone misses minima
-# A shot that turned a block by a right angle has left its class's basin.
-_SLID = 1.4
-_RACE_ITERATIONS, _RACE_GRADIENT, _COARSE_GRADIENT = 12, 5e-3, 1e-4
-# A curve may still lose this many times its squared gradient, and its energy has this error.
-_HOPE, _ENERGY_MARGIN = 4, 1.000005
-_SAME_VELOCITY = 0.05  # a curve this near the best geodesic has nothing new
-# A geodesic this close to a curve's energy is the one that the curve stands for.
-_LANDED = 1.0001
-_FLAT = 1.05  # see `_benefit_of_doubt`
 
 
 class Method(Protocol):
@@ -69,15 +54,18 @@ class Search:
 
     def run(self) -> Logs:
         everyone = torch.arange(len(self.target), device=self.target.device)
-        starts = start_count(self.geometry, self.target, self.options.restarts)
+        restarts, _, starts = search_budget(self.geometry, self.target, self.options.restarts)
+        self.options = replace(self.options, restarts=restarts)
         if self.geometry.blocks:
-            ends = self._branch_and_bound(everyone, math.ceil(starts / 4))
+            ends = self._branch_and_bound(
+                everyone, math.ceil(starts / tuning.CURVES_PER_CLASS_CURVE)
+            )
         else:
             ends, items = self.target, rows_where(~self._approach_cut())
-            self._descend(items, ends[items], starts, COARSE)
+            self._descend(items, ends[items], starts, tuning.COARSE)
         # At an extreme alpha, geodesics wind too fast for the coarse curves.
         missed = rows_where(self._to_beat().isinf())
-        self._descend(missed, ends[missed], 1 + self.options.restarts // 2, FINE)
+        self._descend(missed, ends[missed], 1 + self.options.restarts // 2, tuning.FINE)
         return self.best
 
     def _approach_cut(self) -> Tensor:
@@ -97,7 +85,11 @@ class Search:
     @property
     def _benefit_of_doubt(self) -> float:
         """From the embedded metric on, frames have flat valleys where a curve only seems done."""
-        return _FLAT if self.geometry.alpha >= 1 and not self.geometry.blocks else _ENERGY_MARGIN
+        return (
+            tuning.FLAT_VALLEY
+            if self.geometry.alpha >= 1 and not self.geometry.blocks
+            else tuning.ENERGY_MARGIN
+        )
 
     def _to_beat(self) -> Tensor:
         return self.best.length2_to_beat(self.tolerance)
@@ -120,11 +112,13 @@ class Search:
         is_square = self.target.shape[1] == self.target.shape[2]
         leading = classes.frames(everyone, first)
         logs = self._try(self.shoot, everyone, class_start(geometry, leading), is_square)
-        alive = classes.bound[:, 1 : 1 + _SHOTS_PER_RESTART * restarts] < self._to_beat()[:, None]
+        alive = (
+            classes.bound[:, 1 : 1 + tuning.SHOTS_PER_RESTART * restarts] < self._to_beat()[:, None]
+        )
         items, ranks = (alive.nonzero() + first.new_tensor([0, 1])).unbind(1)
         frames = classes.frames(items, ranks)
         if len(items):
-            logs = concatenate([logs, self._shoot_rivals(items, frames)])
+            logs = Logs(*map(torch.cat, zip(logs, self._shoot_rivals(items, frames), strict=True)))
         items, ranks = torch.cat([everyone, items]), torch.cat([first, ranks])
         frames = torch.cat([leading, frames])
         doubtful = classes.bound[items, ranks] < self._to_beat()[items] - self.tolerance
@@ -133,16 +127,16 @@ class Search:
         table = torch.zeros_like(classes.bound, dtype=torch.long)
         table[items, ranks] = doubtful.long()
         doubtful &= table.cumsum(1)[items, ranks] <= max(1, restarts)
-        self._descend(items[doubtful], frames[doubtful], starts, COARSE)
+        self._descend(items[doubtful], frames[doubtful], starts, tuning.COARSE)
         return leading
 
     def _shoot_rivals(self, items: Tensor, frames: Tensor) -> Logs:
         """Most will lose, so shoot roughly, and finish only those that may win."""
-        logs = self.shoot(frames, class_start(self.geometry, frames), _ROUGH, close=False)
+        logs = self.shoot(frames, class_start(self.geometry, frames), tuning.ROUGH, close=False)
         self.best.iterations.index_add_(0, items, logs.iterations)
-        length2 = logs.length2_to_beat(_ROUGH)
+        length2 = logs.length2_to_beat(tuning.ROUGH)
         to_beat = self._to_beat().scatter_reduce(0, items, length2, "amin")[items]
-        rows = rows_where(length2.sqrt() < to_beat.sqrt() + _ROUGH / 2)
+        rows = rows_where(length2.sqrt() < to_beat.sqrt() + tuning.ROUGH / 2)
         if len(rows):
             logs.residual[rows] = self._try(self.shoot, items[rows], logs.velocity[rows]).residual
         return logs
@@ -152,12 +146,12 @@ class Search:
         geometry, to_beat = self.geometry, self._to_beat()[items]
         if self.options.restarts == 0:
             return to_beat.isinf()
-        turn = geometry.diagonal_blocks(end_point(geometry, logs.velocity, _ROUGH).mH @ frames)
-        failed = logs.missed(_ROUGH) | (frobenius(add_identity_(turn, -1.0)) > _SLID)
+        slide = end_gap(geometry, logs.velocity, frames, tuning.ROUGH).slide
+        failed = logs.missed(tuning.ROUGH) | (slide > tuning.SLID)
         # A shot at a complex or a wide block may have found a saddle.
         loose = may_be_past_cut(Geometry(geometry.alpha), logs.velocity)
-        loose |= frames.is_complex() or max(geometry.blocks) > _NARROW
-        return failed | (loose & (logs.length2 < _CLOSE * to_beat)) | to_beat.isinf()
+        loose |= frames.is_complex() or max(geometry.blocks) > tuning.NARROW_BLOCK
+        return failed | (loose & (logs.length2 < tuning.CLOSE * to_beat)) | to_beat.isinf()
 
     def _descend(self, items: Tensor, ends: Tensor, starts: int, degree: int) -> None:
         """Race `starts` curves to each of the `ends`. Finish the leaders while they may win."""
@@ -165,14 +159,16 @@ class Search:
             return
         geometry = self.geometry
         curves = (start_curve(geometry, ends, index) for index in range(starts))
-        nodes = torch.cat([parabola(*curve, degree) for curve in curves])
+        nodes = torch.cat([resample(curve, degree) for curve in curves])
         items, ends = items.repeat(starts), ends.repeat(starts, 1, 1)
-        race = _RACE_ITERATIONS / min(geometry.alpha, 1)
-        raced = self._straighten(items, nodes.to(single_precision(nodes)), _RACE_GRADIENT, race)
+        race = tuning.RACE_ITERATIONS / min(geometry.alpha, 1)
+        raced = self._straighten(
+            items, nodes.to(single_precision(nodes)), tuning.RACE_GRADIENT, race
+        )
         waiting = torch.ones_like(items, dtype=torch.bool)
         for finished in itertools.count():
             waiting &= self._may_win(items, raced, self._benefit_of_doubt)
-            if finished > 1 + self.options.restarts // 8:
+            if finished > 1 + self.options.restarts // tuning.RESTARTS_PER_FINISH:
                 waiting &= self._to_beat()[items].isinf()
             energy = raced.energy.masked_fill(~waiting, torch.inf)
             lowest = energy.new_full((len(self.target),), torch.inf)
@@ -190,23 +186,18 @@ class Search:
         if geometry.blocks:
             ends = ends @ geometry.diagonal_blocks(ends.mH @ nodes[:, -1])
         nodes[:, -1] = ends  # which single precision has moved
-        curves = self._straighten(items, nodes, _COARSE_GRADIENT)
+        curves = self._straighten(items, nodes, tuning.COARSE_GRADIENT)
         rows = rows_where(self._may_win(items, curves))
-        items, curves = self._land(self.shoot, items[rows], take(curves, rows))
-        # Up to the canonical metric, Newton's preconditioner holds as far as the cut locus.
-        if geometry.alpha <= 0.5:
-            items, curves = self._land(self.polish, items, curves)
-        if len(items):
-            fine = self._straighten(items, resample(curves.nodes, FINE), self.goal)
-            self._land(self.polish, items, fine)
-
-    def _land(self, method: Method, items: Tensor, curves: Curves) -> tuple[Tensor, Curves]:
-        """Solve from the curves' velocities. Returns those that found no geodesic as short."""
-        if len(items) == 0:
-            return items, curves
-        logs = self._try(method, items, curves.velocity(self.geometry))
-        rows = rows_where(logs.length2_to_beat(self.tolerance) > _LANDED * curves.energy)
-        return items[rows], take(curves, rows)
+        if len(rows) == 0:
+            return
+        items, curves = items[rows], take(curves, rows)
+        logs = self._try(self.shoot, items, curves.velocity(geometry))
+        rows = rows_where(logs.length2_to_beat(self.tolerance) > tuning.LANDED * curves.energy)
+        if len(rows):
+            fine = self._straighten(
+                items[rows], resample(curves.nodes[rows], tuning.FINE), self.goal
+            )
+            self._try(self.polish, items[rows], fine.velocity(geometry))
 
     def _straighten(
         self, items: Tensor, nodes: Tensor, gradient: float, limit: float = math.inf
@@ -217,8 +208,14 @@ class Search:
         self.best.iterations.index_add_(0, items, curves.iterations)
         return curves
 
-    def _may_win(self, items: Tensor, curves: Curves, margin: float = _ENERGY_MARGIN) -> Tensor:
+    def _may_win(
+        self, items: Tensor, curves: Curves, margin: float = tuning.ENERGY_MARGIN
+    ) -> Tensor:
         geometry, to_beat = self.geometry, self._to_beat()[items]
-        hope = _HOPE / min(geometry.alpha, 1) * frobenius(curves.gradient.flatten(1, 2)).square()
-        known = frobenius(curves.velocity(geometry) - self.best.velocity[items]) < _SAME_VELOCITY
+        hope = (
+            tuning.HOPE / min(geometry.alpha, 1) * frobenius(curves.gradient.flatten(1, 2)).square()
+        )
+        known = (
+            frobenius(curves.velocity(geometry) - self.best.velocity[items]) < tuning.SAME_VELOCITY
+        )
         return (curves.energy - hope < margin * to_beat) & ~(known & to_beat.isfinite())

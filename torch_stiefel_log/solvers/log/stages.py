@@ -1,93 +1,97 @@
 """The order of a log's stages."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
-from ...geometry.coefficients import grassmann_log, in_basis
+from ... import tuning
+from ...geometry.coefficients import in_basis
 from ...geometry.cut_locus import may_be_past_cut
-from ...geometry.frames import require_same_component
+from ...geometry.frames import nearest_frame, require_same_component
 from ...geometry.metric import Geometry
 from ...geometry.reduced import split
-from ...linalg.batches import chunks, put_, rows_where, take
+from ...linalg.batches import put_, redo, rows_where, take
 from ...linalg.logm import unitary_log
-from ...linalg.matrices import in_double
-from .. import native
+from ...linalg.matrices import epsilon, frobenius, in_double
+from .. import core
 from ..options import Settings
-from ..policy import Solver, class_budget
+from ..policy import Solver, search_budget
 from ..trust_region.minimise import paper_start, trust_region
 from .newton import newton
 from .pairs import ExplicitPairs, Pairs
 from .quick import quick_logs
-from .record import Logs, challenge, measure, unsolved
+from .record import Logs, Solved, challenge, measure, unsolved
 from .search import Method, Search
 from .shooting import shoot
 
-_NEWTON_ITERATIONS = 30
+
+def solve_logs(
+    geometry: Geometry, settings: Settings, x: Tensor, y: Tensor, wants_tangents: bool = True
+) -> Solved:
+    """The logs between raw points of equal rank, which broadcast."""
+    reference = partial(_solve_in_torch, geometry, settings, wants_tangents)
+    return Solved(*core.run("logs", geometry, settings, (x, y), reference, wants_tangents))
 
 
-def solve_logs(geometry: Geometry, settings: Settings, pairs: Pairs) -> Logs:
-    """The shortest geodesic found for each pair. `pairs.tangent` turns the result into tangents."""
-    if settings.options.backend == "auto" and native.core() and pairs.share_tall_frames:
-        return _solve_shared(geometry, settings, pairs)
-    compiled = native.logs(geometry, settings, *pairs.raw, pairs.wants_tangents)
-    if compiled is None:
-        return _solve_in_torch(geometry, settings, pairs)
-    *fields, pairs.overlap, pairs.known_tangent = compiled
-    logs = Logs(*fields)
-    if len(rows := rows_where(logs.missed(settings.solver_tolerance(pairs.like)))):
-        rest = pairs.select(rows)
-        again = _solve_in_torch(geometry, settings, rest)
-        pairs.keep_tangents(rows, rest, again)
-        put_(logs, rows, again)
-    return logs
-
-
-def _solve_shared(geometry: Geometry, settings: Settings, pairs: Pairs) -> Logs:
-    """The core would read a frame again for each of its pairs, so torch does the quick pass."""
-    logs, unsettled = quick_logs(geometry.simplified(pairs.n, pairs.p)[0], settings, pairs)
-    for chunk in chunks(len(unsettled), pairs.n * pairs.p // 8, unsettled.device):
-        put_(logs, unsettled[chunk], solve_logs(geometry, settings, pairs.select(unsettled[chunk])))
-    return logs
-
-
-def _solve_in_torch(geometry: Geometry, settings: Settings, pairs: Pairs) -> Logs:
-    """The stages in order. The core has the same, but for the last resort and the rarest cases."""
-    if geometry.has_two_components(pairs.like):
+def _solve_in_torch(
+    geometry: Geometry, settings: Settings, wants_tangents: bool, x: Tensor, y: Tensor
+) -> Solved:
+    (n, p), settings = x.shape[-2:], settings.at_tolerance_of(x)
+    pairs = _pairs_in_enough_precision(settings, x, y)
+    if geometry.has_two_components(x):
         require_same_component(pairs.shaped(pairs.overlap), "pair")
-    geometry, scale = geometry.simplified(pairs.n, pairs.p)
+    geometry, scale = geometry.simplified(n, p)
+    logs, doubtful = quick_logs(geometry, settings, pairs.overlap, n == p and not geometry.blocks)
+    unsettled = pairs.shaped(doubtful | logs.missed(settings.solver_tolerance(x)))
 
-    logs, unsettled = quick_logs(geometry, settings, pairs)
-    size = pairs.p * (pairs.n + pairs.p * class_budget(geometry, settings.options.restarts)) // 8
-    for chunk in chunks(len(unsettled), size, unsettled.device):
-        rows = unsettled[chunk]
-        explicit = ExplicitPairs(pairs, rows)
-        stages = _Stages(geometry, settings, explicit.target, pairs.like)
-        best = stages.first(take(logs, rows))
-        best = stages.search(best)
-        best = stages.last_resort(best)
-        pairs.keep_tangents(rows, explicit, best)
-        put_(logs, rows, explicit.in_coefficients(best))
-    logs.length2.mul_(scale)
-    return logs
+    def in_a_basis(x: Tensor, y: Tensor, *quick: Tensor) -> Solved:
+        explicit = ExplicitPairs(x, y)
+        stages = _Stages(geometry, settings, explicit.target)
+        best = stages.last_resort(stages.search(stages.first(Logs(*quick))))
+        return explicit.solved(best, wants_tangents, epsilon(like))
+
+    like, solved = x, pairs.solved(logs, wants_tangents)
+    _, classes, starts = search_budget(geometry, x, settings.options.restarts)
+    inputs = pairs.x, pairs.y, *solved[2:]
+    solved = Solved(
+        *redo(solved, unsettled, in_a_basis, inputs, p * (n + p * (classes + starts)) // 8)
+    )
+    # Rounding the tangent moves its end.
+    residual = (
+        solved.residual
+        + epsilon(x) / 2 * (solved.length2 / min(geometry.alpha, 1)).nan_to_num(0, 0).sqrt()
+    )
+    return solved._replace(length2=scale * solved.length2, residual=residual).like(x)
+
+
+def _pairs_in_enough_precision(settings: Settings, x: Tensor, y: Tensor) -> Pairs:
+    """In single precision only if its rounding, which grows with p and the angles, allows."""
+    p = x.shape[-1]
+    if not settings.needs_double(x, p**0.5):
+        pairs = Pairs(nearest_frame(x, "x"), nearest_frame(y, "y"))
+        if epsilon(x) < torch.finfo(torch.float32).eps or len(pairs.overlap) == 0:
+            return pairs
+        # C^H C grows from 1 to (pi / 2)^2 as the cosines fall from 1 to 0.
+        squared_sine = 1 - float(frobenius(pairs.overlap).min()) ** 2 / p
+        if not settings.needs_double(x, p**0.5 * (1 + (torch.pi**2 / 4 - 1) * squared_sine)):
+            return pairs
+    return Pairs(nearest_frame(in_double(x), "x"), nearest_frame(in_double(y), "y"))
 
 
 class _Stages:
     """What follows the quick pass, for reduced targets in double precision."""
 
-    def __init__(
-        self, geometry: Geometry, settings: Settings, target: Tensor, like: Tensor
-    ) -> None:
+    def __init__(self, geometry: Geometry, settings: Settings, target: Tensor) -> None:
         self._geometry, self._settings, self._target = geometry, settings, target
-        self._options, self._tolerance = settings.options, settings.solver_tolerance(like)
-        self._goal = settings.search_goal(like)
-        self._is_group = target.shape[1] == target.shape[2] and not geometry.blocks
+        self._options, self._tolerance = settings.options, settings.solver_tolerance(target)
+        self._goal = settings.search_goal(target)
 
     def _shoot(self, target: Tensor, velocity: Tensor, goal: float, close: bool = True) -> Logs:
         return shoot(self._geometry, target, velocity, goal, self._options.max_iterations, close)
 
     def _newton(self, target: Tensor, velocity: Tensor, goal: float, close: bool = True) -> Logs:
-        limit = min(self._options.max_iterations, _NEWTON_ITERATIONS)
-        return newton(self._geometry, target, velocity, goal, limit)
+        return newton(self._geometry, target, velocity, goal, self._options.max_iterations)
 
     def _by_scipy(
         self, target: Tensor, velocity: Tensor, goal: float = 0.0, close: bool = True
@@ -99,17 +103,15 @@ class _Stages:
         geometry, target = self._geometry, self._target
         if self._settings.solver == "scipy":
             return self._by_scipy(target, paper_start(geometry, target, self._options.scipy_start))
-        overlap, s = split(target)
-        if self._is_group or self._settings.closed_form:
-            exact = unitary_log(target) if self._is_group else in_basis(grassmann_log(overlap), s)
-            count = torch.zeros(len(target), dtype=torch.long, device=target.device)
-            return measure(geometry, exact, target, count).by(Solver.CLOSED_FORM)
-        start = in_basis(in_double(quick.velocity).nan_to_num(0, 0, 0), s)
-        best = unsolved(start)._replace(iterations=quick.iterations.to(start.device))
-        rows = rows_where(quick.residual.to(start.device) < max(1e-3, 10 * self._tolerance))
-        return challenge(
-            best, rows, self._shoot(target[rows], start[rows], self._goal), self._tolerance
-        )
+        start = in_basis(quick.velocity.to(target).nan_to_num(0, 0, 0), split(target)[1])
+        is_group = target.shape[1] == target.shape[2] and not geometry.blocks
+        spent = quick.iterations.to(target.device)
+        if is_group or self._settings.closed_form:
+            exact = unitary_log(target) if is_group else start
+            return measure(geometry, exact, target, spent).by(Solver.CLOSED_FORM)
+        rows = rows_where(quick.residual.to(target.device) < tuning.ROUGH + self._tolerance)
+        logs = self._shoot(target[rows], start[rows], self._goal)
+        return challenge(unsolved(start)._replace(iterations=spent), rows, logs, self._tolerance)
 
     def search(self, best: Logs) -> Logs:
         """Look for a geodesic where there is none, and for a shorter one where there may be."""

@@ -7,20 +7,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ... import tuning
 from ...geometry.geodesic import exp
 from ...geometry.metric import Geometry
 from ...linalg.batches import cross_gram
 from ...linalg.lbfgs import descend
 from ...linalg.matrices import dot, epsilon, shorten
 from ...linalg.polar import cholesky_orthonormalise
-from ..log.pairs import Pairs
 from ..log.stages import solve_logs
 from ..options import Settings
 from .rounds import solve_means
 from .sets import Sets, weighted_sum
 from .start import nudged_chordal_mean, rough_chordal_mean
-
-_LONGEST_STEP = 1.0
 
 
 class _State(NamedTuple):
@@ -51,8 +49,8 @@ class _Descent:
         return self.geometry.project(state.point, gradient, power=-1)
 
     def advance(self, state: _State, step: Tensor, rows: Tensor) -> tuple[_State, Tensor, Tensor]:
-        step = self.geometry.project(state.point, shorten(step, _LONGEST_STEP))
-        precision = max(16 * epsilon(step), self.settings.tolerance(step) / 10)
+        step = self.geometry.project(state.point, shorten(step, tuning.LONGEST_STEP))
+        precision = max(tuning.COST_ROUNDINGS * epsilon(step), self.settings.tolerance(step) / 10)
         noise = precision * (state.cost.abs() + step.shape[-1])
         return self._state(self.move(state.point, step), rows), step, noise
 
@@ -105,9 +103,8 @@ def solve_medians(geometry: Geometry, settings: Settings, sets: Sets) -> tuple[T
 
     def evaluate(median: Tensor, sets: Sets) -> tuple[Tensor, Tensor]:
         base, weights = median.unsqueeze(1), sets.weights
-        pairs = Pairs(base, sets.points)
-        solved = solve_logs(geometry, settings, pairs)
-        logs = geometry.project(base, pairs.tangent(solved))
+        solved = solve_logs(geometry, settings, base, sets.points)
+        logs = geometry.project(base, solved.tangent)
         lengths = geometry.inner(base, logs).clamp_min(0).sqrt()
         nearest = lengths.masked_fill(weights == 0, torch.inf).argmin(1)
         tip = logs.take_along_dim(nearest.view(-1, 1, 1, 1), 1)
@@ -116,7 +113,7 @@ def solve_medians(geometry: Geometry, settings: Settings, sets: Sets) -> tuple[T
         force = weighted_sum(pulls, logs - tip)
         size, held = geometry.inner(median, force).clamp_min(0).sqrt(), (weights * at_tip).sum(1)
         share = torch.where(size > held, (1 - held / size) / pulls.sum(1), 0.0)
-        missed = (pairs.shaped(solved.missed(settings.tolerance(median))) & (weights > 0)).any(1)
+        missed = (~(solved.residual <= settings.tolerance(median)) & (weights > 0)).any(1)
         cost = (weights * lengths).sum(1).masked_fill(missed, torch.inf)
         return cost, tip.squeeze(1) + share.view(-1, 1, 1) * force
 

@@ -1,27 +1,28 @@
 """The Frechet mean, by monotone L-BFGS descent with warm-started logs."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ... import tuning
+from ...geometry.coefficients import series_log
 from ...geometry.frames import nearest_frame
 from ...geometry.geodesic import exp
 from ...geometry.metric import Geometry
 from ...geometry.reduced import split
+from ...linalg.batches import redo
 from ...linalg.lbfgs import descend
-from ...linalg.matrices import add_identity_, dot, epsilon, shorten, sym
+from ...linalg.matrices import add_identity_, dot, epsilon, in_double, in_precision_of, shorten, sym
+from .. import core
 from ..log.pairs import Pairs
+from ..log.quick import follow_logs
+from ..log.record import Solved
 from ..log.stages import solve_logs
 from ..options import Settings
-from .members import follow_logs, log_estimate
-from .sets import Sets, side_by_side, stretch_step, weighted_sum, worst_member
-
-_LONGEST_STEP = 1.0
-# Early logs need only be this exact, relative to the last gradient.
-_LOG_ACCURACY = 0.02
-_LOOSEST_LOG = 3e-3
+from .sets import Sets, stretch_step, weighted_sum, worst_member
 
 
 class Means(NamedTuple):
@@ -38,96 +39,106 @@ class Means(NamedTuple):
 
 class _State(NamedTuple):
     mean: Tensor
-    cost: Tensor
-    gradient: Tensor
-    finished: Tensor
-    cost_noise: Tensor
-    slope: Tensor  # the norm of the weighted sum of the logs
-    log_residual: Tensor
-    doubtful: Tensor
     softening: Tensor
     coefficients: Tensor
-    offset: Tensor  # from `log_estimate` to the coefficients
+    cost: Tensor
+    cost_noise: Tensor
+    residual: Tensor
+    doubtful: Tensor
+    gradient: Tensor
+    finished: Tensor
+    slope: Tensor  # the norm of the weighted sum of the logs
+    offset: Tensor  # from the series to the coefficients, which predicts that at the next mean
 
 
+@dataclass
 class _Cost:
-    def __init__(self, geometry: Geometry, settings: Settings, sets: Sets) -> None:
-        self._geometry, self._settings, self._sets = geometry, settings, sets
-        self._wide_points = side_by_side(sets.points)
-        self._tolerance = settings.tolerance(sets.points)
+    geometry: Geometry
+    settings: Settings
+    sets: Sets
 
-    def _some(self, rows: Tensor) -> tuple[Sets, Tensor]:
-        if len(rows) == len(self._wide_points):
-            return self._sets, self._wide_points
-        return self._sets.take(rows), self._wide_points[rows]
+    def _logs(
+        self, base: Tensor, points: Tensor, offset: Tensor | None, accuracy: float
+    ) -> tuple[Solved, Tensor, Tensor]:
+        """The logs, which of them are in doubt, and their offsets. A lost one is solved afresh."""
+        settings, pairs = self.settings, Pairs(base, points)
+        simple, scale = self.geometry.simplified(pairs.n, pairs.p)
+        afresh, estimate = (
+            partial(solve_logs, self.geometry, settings),
+            series_log(simple, pairs.overlap),
+        )
+        everyone = torch.ones(len(estimate), dtype=torch.bool, device=base.device)
+        if offset is None or settings.closed_form or settings.solver == "scipy":
+            solved, doubtful = afresh(base, points), ~everyone
+        else:
+            start, goal = estimate + offset.flatten(0, 1), max(accuracy / 2, settings.goal(base))
+            logs, doubtful = follow_logs(
+                simple, settings, pairs.overlap, start, everyone, goal, True
+            )
+            lost = logs.missed(max(accuracy, settings.solver_tolerance(base)))
+            solved = pairs.solved(logs._replace(length2=scale * logs.length2))
+            solved = Solved(*redo(solved, pairs.shaped(lost), afresh, (base, points)))
+            doubtful = doubtful & ~lost
+        return solved, pairs.shaped(doubtful), solved.coefficients - pairs.shaped(estimate)
 
     def evaluate(
         self, mean: Tensor, rows: Tensor, offset: Tensor | None = None, accuracy: float = 0.0
     ) -> _State:
         """The cost of the sets `rows`. Given an `offset`, each log stays on its last branch."""
-        geometry, settings, (sets, wide) = self._geometry, self._settings, self._some(rows)
-        weights, ranks = sets.weights, sets.ranks
+        sets = self.sets if len(rows) == len(self.sets.points) else self.sets.take(rows)
+        weights, ranks, tolerance = sets.weights, sets.ranks, self.settings.tolerance(mean)
         with ranks.failing_together(mean.device):
-            pairs = Pairs(mean.unsqueeze(1), sets.points, are_frames=True)
-            estimate, shaped = log_estimate(geometry, settings, pairs), pairs.shaped
-            if offset is None:
-                logs = solve_logs(geometry, settings, pairs)
-                doubtful = torch.zeros_like(logs.solver, dtype=torch.bool)
-            else:
-                start = estimate + offset.flatten(0, 1)
-                logs, doubtful = follow_logs(geometry, settings, pairs, start, accuracy)
-        direction, softening = _sum_of_logs(logs.velocity, pairs, wide, sets)
-        if pairs.explicit or pairs.known_tangent is not None:
-            direction = weighted_sum(weights, pairs.tangent(logs))
-        direction = ranks.sum(direction)
-        gradient = -geometry.project(mean, direction, power=1)
-        slope = dot(gradient, direction).abs().sqrt()
-        log_residual = worst_member(shaped(logs.residual), ranks)
-        cost = ranks.sum((weights * shaped(logs.length2)).sum(1)) / 2
-        precision = max(16 * epsilon(cost), self._tolerance / 300)
+            logs, doubtful, offset = self._logs(mean.unsqueeze(1), sets.points, offset, accuracy)
+        direction, (a, c) = ranks.sum(weighted_sum(weights, logs.tangent)), split(logs.coefficients)
+        gradient = -self.geometry.project(mean, direction, power=1)
+        slope, missed = dot(gradient, direction).abs().sqrt(), worst_member(logs.residual, ranks)
+        cost = ranks.sum((weights * logs.length2).sum(1)) / 2
+        precision = max(tuning.COST_ROUNDINGS * epsilon(cost), tolerance / tuning.COST_MARGIN)
         return _State(
             mean,
-            cost,
+            # M C is theta cot(theta), which is 1 - theta^2 / 3 for a short geodesic.
+            add_identity_(sym(ranks.sum(weighted_sum(weights, a - logs.overlap @ c)))),
+            logs.coefficients,
+            # A log that missed says nothing of the cost, and no further step would mend it.
+            cost
+            if not accuracy
+            else cost.masked_fill(~(missed <= max(accuracy, tolerance)), torch.inf),
+            precision * (cost + mean.shape[-1]) + tuning.RESIDUAL_NOISE * missed.square(),
+            torch.maximum(slope, missed),
+            worst_member(doubtful.to(weights), ranks) > 0,
             gradient,
-            (slope <= settings.goal(mean)) & (log_residual <= self._tolerance),
-            precision * (cost + mean.shape[-1]) + 30 * log_residual.square(),
+            (slope <= self.settings.goal(mean)) & (missed <= tolerance),
             slope,
-            log_residual,
-            worst_member(shaped(doubtful).to(weights), ranks) > 0,
-            softening,
-            shaped(logs.velocity),
-            shaped(logs.velocity - estimate),
+            offset,
         )
 
     def precondition(self, state: _State, gradient: Tensor) -> Tensor:
-        step = self._geometry.project(state.mean, gradient, power=-1)
-        return stretch_step(self._geometry, state.mean, step, state.softening)
+        step = self.geometry.project(state.mean, gradient, power=-1)
+        return stretch_step(self.geometry, state.mean, step, state.softening)
 
     def advance(self, state: _State, step: Tensor, rows: Tensor) -> tuple[_State, Tensor, Tensor]:
-        step = shorten(step, _LONGEST_STEP)
-        slope = state.slope.masked_fill(state.finished, torch.inf).min()
-        accuracy = min(_LOG_ACCURACY * float(slope), _LOOSEST_LOG)
-        trial = self.evaluate(exp(self._geometry, state.mean, step), rows, state.offset, accuracy)
-        # A log that missed says nothing of the cost, and no further step would mend it.
-        arrived = trial.log_residual <= max(accuracy, self._tolerance)
-        trial = trial._replace(cost=torch.where(arrived, trial.cost, torch.inf))
+        step = shorten(step, tuning.LONGEST_STEP)
+        slope = float(state.slope.masked_fill(state.finished, torch.inf).min())
+        accuracy = min(tuning.LOG_ACCURACY * slope, tuning.LOOSEST_LOG)
+        trial = self.evaluate(exp(self.geometry, state.mean, step), rows, state.offset, accuracy)
         return trial, step, state.cost_noise
 
 
-def _sum_of_logs(logs: Tensor, pairs: Pairs, wide: Tensor, sets: Sets) -> tuple[Tensor, Tensor]:
-    """This rank's weighted sum of the tangents, with none of them formed, and the softening."""
-    weights, (a, c) = sets.weights, split(logs)
-    along = weighted_sum(weights, pairs.shaped(torch.baddbmm(a, pairs.overlap, c, alpha=-1)))
-    across = (pairs.shaped(c) * weights[..., None, None]).flatten(1, 2)
-    # M C is theta cot(theta), which is 1 - theta^2 / 3 for a short geodesic.
-    softening = add_identity_(sym(sets.ranks.sum(along)))
-    return torch.baddbmm(pairs.frames[0].squeeze(1) @ along, wide, across), softening
+def descend_to_means(geometry: Geometry, settings: Settings, sets: Sets, start: Tensor) -> Means:
+    """One descent from `start`."""
 
+    def reference(points: Tensor, weights: Tensor, start: Tensor) -> list[Tensor]:
+        given = [points, weights, start]
+        if settings.needs_double(points, points.shape[-1] ** 0.5):
+            points, weights, start = map(in_double, given)
+        some = replace(sets, points=nearest_frame(points, "points"), weights=weights, anchor=start)
+        cost = _Cost(geometry, settings.at_tolerance_of(given[0]), some)
+        rows = torch.arange(len(start), device=start.device)
+        first = cost.evaluate(nearest_frame(start, "mean"), rows)
+        end = descend(cost, first, rows, settings.options.max_mean_iterations)
+        return [in_precision_of(given[0], field) for field in end[: len(Means._fields)]]
 
-def descend_in_torch(geometry: Geometry, settings: Settings, sets: Sets, start: Tensor) -> Means:
-    sets = replace(sets, points=nearest_frame(sets.points, "points"))
-    cost, rows = _Cost(geometry, settings, sets), torch.arange(len(start), device=start.device)
-    end = descend(cost, cost.evaluate(start, rows), rows, settings.options.max_mean_iterations)
-    residual = torch.maximum(end.slope, end.log_residual)
-    fields = end.cost, end.cost_noise, residual, end.doubtful
-    return Means(end.mean, end.softening, end.coefficients, *fields)
+    inputs = sets.points, sets.weights, start
+    if sets.ranks.group is not None:
+        return Means(*reference(*inputs))
+    return Means(*core.run("means", geometry, settings, inputs, reference))

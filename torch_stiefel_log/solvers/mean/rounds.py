@@ -3,23 +3,21 @@
 import torch
 from torch import Tensor
 
+from ... import tuning
 from ...geometry.geodesic import exp
 from ...geometry.metric import Geometry
 from ...linalg.batches import choose, put_, rows_where, take
 from ...linalg.matrices import add_identity_, epsilon
-from .. import native
 from ..options import Settings
-from .descent import Means, descend_in_torch
+from .descent import Means, descend_to_means
 from .sets import Sets
 from .start import first_mean, nudge
-
-_MAX_ROUNDS = 10
 
 
 def solve_means(geometry: Geometry, settings: Settings, sets: Sets) -> Means:
     """Descend from `first_mean`, and again while a search or a nudge then lowers the cost."""
-    means = _descend(geometry, settings, sets, first_mean(geometry, settings, sets))
-    for _ in range(_MAX_ROUNDS):
+    means = descend_to_means(geometry, settings, sets, first_mean(geometry, settings, sets))
+    for _ in range(tuning.MEAN_ROUNDS):
         saddle = _falls_outside(means)
         rows = rows_where(saddle | means.doubtful)
         if len(rows) == 0:
@@ -27,24 +25,10 @@ def solve_means(geometry: Geometry, settings: Settings, sets: Sets) -> Means:
         held = take(means, rows)
         nudged = exp(geometry, held.mean, nudge(held.mean))
         start = torch.where(saddle[rows].view(-1, 1, 1), nudged, held.mean)
-        again = _descend(geometry, settings, sets.take(rows), start)
+        again = descend_to_means(geometry, settings, sets.take(rows), start)
         lower = again.cost < held.cost - held.cost_noise
         settled = held._replace(doubtful=torch.zeros_like(lower), softening=0 * held.softening)
         put_(means, rows, choose(lower, again, settled))
-    return means
-
-
-def _descend(geometry: Geometry, settings: Settings, sets: Sets, start: Tensor) -> Means:
-    """In the core if it will, and in torch for the sets with a log that it could not find."""
-    fields = None
-    if sets.ranks.group is None:
-        fields = native.means(geometry, settings, sets.points, sets.weights, start)
-    if fields is None:
-        return descend_in_torch(geometry, settings, sets, start)
-    means = Means(*fields)
-    rows = rows_where(means.cost.isinf())
-    if len(rows):
-        put_(means, rows, descend_in_torch(geometry, settings, sets.take(rows), start[rows]))
     return means
 
 

@@ -3,25 +3,20 @@
 import torch
 from torch import Tensor
 
+from ... import tuning
 from ...geometry.geodesic import exp
 from ...geometry.metric import Geometry
 from ...linalg.batches import cross_gram, rows_where
-from ...linalg.matrices import dot, fixed_noise, shorten
+from ...linalg.matrices import dot, shorten
+from ...linalg.noise import fixed_noise
 from ...linalg.polar import cholesky_orthonormalise, polar, polar_by_svd
-from ..log.pairs import Pairs
 from ..log.stages import solve_logs
 from ..options import Settings
 from .sets import Sets, first_selector, side_by_side, weighted_sum, worst_member
 
-_SWEEPS = 4
-# Descent ends at a saddle only from a symmetric start, which a step of this length spoils.
-_NUDGE = 0.03
-# The cost is convex while every member is within this squared chord, or squared sine.
-_TIGHT = 0.85
-
 
 def nudge(mean: Tensor) -> Tensor:
-    return shorten(fixed_noise(mean.shape[1:], mean, seed=1), _NUDGE)
+    return shorten(fixed_noise(mean.shape[1:], mean, seed=1), tuning.NUDGE)
 
 
 def nudged_chordal_mean(geometry: Geometry, sets: Sets) -> Tensor:
@@ -33,7 +28,7 @@ def nudged_chordal_mean(geometry: Geometry, sets: Sets) -> Tensor:
         chords = p - dot(overlap, geometry.diagonal_blocks(overlap))
     else:
         chords = 2 * (p - dot(mean.unsqueeze(1), points))
-    spread = worst_member(chords * (weights > 0), ranks) > _TIGHT
+    spread = worst_member(chords * (weights > 0), ranks) > tuning.TIGHT
     if not spread.any():
         return mean
     # Rows that are zero in every member are padding, and stay zero.
@@ -48,9 +43,8 @@ def first_mean(geometry: Geometry, settings: Settings, sets: Sets) -> Tensor:
     rows = rows_where(ranks.sum((sets.weights > 0).sum(1)) == 2)
     if len(rows):
         sets = sets.take(rows)
-        pairs = Pairs(sets.anchor.unsqueeze(1), sets.points)
         with ranks.failing_together(mean.device):
-            logs = pairs.tangent(solve_logs(geometry, settings, pairs))
+            logs = solve_logs(geometry, settings, sets.anchor.unsqueeze(1), sets.points).tangent
         mean[rows] = exp(geometry, sets.anchor, ranks.sum(weighted_sum(sets.weights, logs)))
     return mean
 
@@ -80,7 +74,7 @@ def _chordal_flag(geometry: Geometry, sets: Sets) -> Tensor:
         return geometry.diagonal_blocks(cross_gram(sets.points, mean.unsqueeze(1)))
 
     def sweep(mean: Tensor) -> Tensor:
-        for _ in range(_SWEEPS):
+        for _ in range(tuning.CHORDAL_SWEEPS):
             pull = (shared(mean) * sets.weights[..., None, None]).flatten(1, 2)
             mean = polar_by_svd(ranks.sum(wide @ pull))
         return mean

@@ -1,0 +1,142 @@
+// The operations, with the inputs and the results of their references in solvers/.
+#pragma once
+
+#include "binding/loading.hpp"
+#include "derivatives/hessian.hpp"
+#include "derivatives/subspaces.hpp"
+#include "geometry/transport.hpp"
+#include "mean/descent.hpp"
+
+namespace core {
+
+template <class M>
+void exps(Call& call, const Geometry<M>& geometry, double) {
+  const Batch xs = call.input(0), us = call.input(1), ends = call.matrices(call.shape, call.n);
+  call.run(call.shape, [&](Index item) {
+    const auto x = load_frame<M>(xs, item, call.plan.step_slack);
+    ends.store(item, exp(geometry, x, load_tangent(geometry, us, item)));
+  });
+}
+
+template <class M>
+void projections(Call& call, const Geometry<M>& geometry, double weight) {
+  const Batch xs = call.input(0), us = call.input(1), ends = call.matrices(call.shape, call.n);
+  call.run(call.shape, [&](Index item) {
+    const auto x = load_frame<M>(xs, item, call.plan.step_slack);
+    auto u = us.load<typename M::Large>(item);
+    if (!(dot(u, u) < infinity)) throw Declined();
+    ends.store(item, geometry.project(x, std::move(u), weight));
+  });
+}
+
+template <class M>
+void transports(Call& call, const Geometry<M>& geometry, double) {
+  const Batch xs = call.input(0), us = call.input(1), vs = call.input(2);
+  const Batch ends = call.matrices(call.shape, call.n);
+  call.run(call.shape, [&](Index item) {
+    const auto u = load_tangent(geometry, us, item, tuning::longest_core_transport);
+    const auto [v, size] = load_vector<M>(vs, item);
+    ends.store(item, size * parallel_transport(geometry, load_frame<M>(xs, item), u, v));
+  });
+}
+
+template <class M>
+void logs(Call& call, const Geometry<M>& geometry, double wants_tangents) {
+  const Shape& shape = call.shape;
+  const Frames<M> xs(call, 0), ys(call, 1);
+  const Batch tangents = call.matrices(shape, wants_tangents != 0 ? call.n : 0);
+  const Batch overlaps = call.matrices(shape, call.p), all = call.matrices(shape, 2 * call.p);
+  const Numbers lengths2 = call.reals(shape), residuals = call.reals(shape);
+  const Numbers iterations = call.numbers<std::int64_t>(shape),
+                solvers = call.numbers<std::int64_t>(shape);
+  call.run(shape, [&](Index item) {
+    typename M::Large x, y;
+    Pair pair(geometry, call.plan, xs.at(item, x), ys.at(item, y));
+    pair.solve();
+    if (!(pair.residual() <= call.plan.tolerance)) throw Declined();
+    if (wants_tangents != 0) tangents.store(item, pair.tangent());
+    overlaps.store(item, pair.overlap);
+    store_coefficients(all, item, pair.coefficients);
+    lengths2.store(item, call.plan.scale * pair.log.length2);
+    residuals.store(item, pair.residual());
+    iterations.store(item, static_cast<double>(pair.log.iterations));
+    solvers.store(item, static_cast<int>(pair.log.solver));
+  });
+}
+
+template <class M>
+void log_gradients(Call& call, const Geometry<M>& geometry, double) {
+  using Tall = typename M::Large;
+  const Batch xs = call.input(0), ys = call.input(1), us = call.input(2), bs = call.input(3);
+  const Numbers residuals = call.reals(call.shape);
+  const Batch at_x = call.matrices(call.shape, call.n), at_y = call.matrices(call.shape, call.n);
+  call.run(call.shape, [&](Index item) {
+    const Tall x = xs.load<Tall>(item), y = geometry.blocks() ? ys.load<Tall>(item) : Tall();
+    const auto [b, size] = load_vector<M>(bs, item);
+    residuals.store(item, 0);
+    if (const auto closed =
+            call.plan.closed_form ? subspace_gradients<M>(call.plan, x, y, b) : std::nullopt) {
+      at_x.store(item, size * closed->first);
+      return at_y.store(item, size * closed->second);
+    }
+    const InverseDifferential inverse(geometry, call.plan, x, load_tangent(geometry, us, item));
+    const Reduced<M> coordinates = inverse.coordinates(b);
+    const Reduced<M> inside = inverse.solve(coordinates, call.plan.derivative_goal);
+    at_x.store(item, size * inverse.base_gradient(inside, b, coordinates));
+    at_y.store(item, size * inverse.target_gradient(inside, b, coordinates, y));
+  });
+}
+
+template <class M>
+void means(Call& call, const Geometry<M>& geometry, double) {
+  const Plan& plan = call.plan;
+  const Sets sets(call);
+  const Batch starts(call.inputs.at(2), sets.shape, call.n, call.p);
+  const Batch ends = call.matrices(sets.shape, call.n),
+              softenings = call.matrices(sets.shape, call.p);
+  const Batch coefficients = call.matrices(call.shape, 2 * call.p);
+  const Numbers costs = call.reals(sets.shape), noises = call.reals(sets.shape);
+  const Numbers residuals = call.reals(sets.shape), doubts = call.numbers<bool>(sets.shape);
+  call.run(sets.shape, [&](Index set) {
+    const Cost cost(geometry, plan, sets.load<M>(set, false));
+    auto state = cost.evaluate(load_frame<M>(starts, set), nullptr, tuning::loosest_log);
+    state = descend(cost, std::move(state), plan.max_mean_iterations);
+    if (!(state.cost < infinity)) throw Declined();
+    ends.store(set, state.mean);
+    softenings.store(set, state.softening);
+    for (Index i = 0; i < sets.members; ++i)
+      store_coefficients(coefficients, set * sets.members + i, state.coefficients[i]);
+    costs.store(set, plan.scale * state.cost);
+    noises.store(set, plan.scale * state.noise);
+    residuals.store(set, std::max(std::sqrt(plan.scale) * state.slope, state.log_residual));
+    doubts.store(set, state.doubtful);
+  });
+}
+
+template <class M>
+void mean_gradients(Call& call, const Geometry<M>& geometry, double) {
+  const Sets sets(call);
+  const Batch coefficients(call.inputs.at(2), call.shape, 2 * call.p, call.p);
+  const Batch ends(call.inputs.at(3), sets.shape, call.n, call.p),
+      bs(call.inputs.at(4), sets.shape, call.n, call.p);
+  const Numbers residuals = call.reals(sets.shape), at_weights = call.reals(call.shape);
+  const Batch at_points = call.matrices(call.shape, call.n);
+  call.run(sets.shape, [&](Index index) {
+    const Set<M> set = sets.load<M>(index, true);
+    const auto mean = load_frame<M>(ends, index);
+    const auto [b, size] = load_vector<M>(bs, index);
+    const Index first = index * sets.members;
+    const InverseHessian hessian(geometry, call.plan, set, mean, [&](Index i) {
+      return load_coefficients<M>(coefficients, first + i, call.p);
+    });
+    const auto [solution, dropped] = hessian.solve_transposed(b);
+    residuals.store(index, dropped);
+    for (Index i = 0; i < sets.members; ++i) {
+      auto [at_point, at_weight] = hessian.gradients(solution, i);
+      at_points.store(first + i, size * std::move(at_point));
+      at_weights.store(first + i, size * at_weight);
+    }
+  });
+}
+
+}  // namespace core

@@ -1,0 +1,119 @@
+// Linear solves with the Hessian of a mean's cost, and the gradients that they give.
+#pragma once
+
+#include "derivatives/differential.hpp"
+#include "linalg/lanczos.hpp"
+#include "log/stages.hpp"
+#include "mean/sets.hpp"
+
+namespace core {
+
+template <class M>
+class InverseHessian {
+ public:
+  using Tall = typename M::Large;
+
+  // A vector of the Hessian's solve. The members' images of it, once known, share in its sums.
+  struct Step {
+    Tall v;
+    Nodes<M> images{};
+
+    friend double dot(const Step& a, const Step& b) { return dot(a.v, b.v); }
+    friend void add(Step& a, double factor, const Step& b) {
+      add(a.v, factor, b.v);
+      if (a.images.empty())
+        a.images = factor * b.images;
+      else
+        add(a.images, factor, b.images);
+    }
+    friend void scale(Step& a, double factor) {
+      scale(a.v, factor);
+      scale(a.images, factor);
+    }
+  };
+
+  // `coefficients` gives those of each member's log.
+  template <class Coefficients>
+  InverseHessian(const Geometry<M>& geometry, const Plan& plan, const Set<M>& set, const Tall& mean,
+                 Coefficients coefficients)
+      : geometry_(geometry),
+        plan_(plan),
+        set_(set),
+        mean_(mean),
+        softening_(geometry.p, geometry.p) {
+    geodesics_.reserve(set.points.size());
+    for (size_t i = 0; i < set.points.size(); ++i) {
+      Pair<M> pair(geometry, plan, mean, set.points[i]);
+      pair.coefficients = coefficients(i);
+      const M& r = geodesics_.emplace_back(geometry, plan, mean, pair.tangent()).velocity.rest;
+      add(softening_, set.weights[i] / 3, cross<M>(r, r));
+    }
+  }
+
+  // Hess^-T of the cotangent's tangent part, and the share of that in flat directions.
+  std::pair<Step, double> solve_transposed(const Tall& cotangent) const {
+    // Twice, since the tangent part of a cotangent may be no more than its rounding.
+    const Tall b = project(project(cotangent));
+    if (!(norm(b) > tuning::nothing_new_roundings * epsilon * norm(cotangent))) return {{b}, 0};
+    const double goal = plan_.derivative_goal, root = std::sqrt(geometry_.alpha);
+    auto [fast, residual] = solve_linear(
+        Step{b}, goal,
+        [&](Step& step, double allowed_error) { return Step{product(step, allowed_error)}; },
+        [&](const Step& step) {
+          return Step{stretch_step(geometry_, mean_, project(step.v), softening_)};
+        },
+        1 / (tuning::suspect_curvature * plan_.flat_curvature));
+    if (residual <= goal) return {std::move(fast), 0};
+    const auto curved =
+        solve_without_flat(project(b, 1 / root), goal, plan_.flat_curvature, [&](const Tall& v) {
+          Step step{project(v, root)};
+          return project(product(step, goal), 1 / root) + (v - project(v));
+        });
+    if (!(curved.residual <= plan_.derivative_limit)) throw Declined();
+    Step solution{project(curved.solution, root)};
+    if (curved.dropped <= plan_.derivative_limit || plan_.keeps_curved) product(solution, goal);
+    return {std::move(solution), curved.dropped};
+  }
+
+  // A member's gradients in its point and in its weight. A solution with no images gives zeros.
+  std::pair<Tall, double> gradients(const Step& solution, size_t i) const {
+    if (solution.images.empty()) return {0 * mean_, 0};
+    const Reduced<M> coordinates = geodesics_[i].coordinates(solution.v);
+    return {set_.weights[i] * geodesics_[i].target_gradient(solution.images[i], solution.v,
+                                                            coordinates, set_.points[i]),
+            dot(geodesics_[i].velocity, coordinates)};
+  }
+
+ private:
+  Tall project(Tall v, double weight = 1) const {
+    return geometry_.project(mean_, std::move(v), weight);
+  }
+
+  // Hess^T times the step, whose images it fills in.
+  Tall product(Step& step, double allowed_error) const {
+    const M top = cross<M>(mean_, step.v);
+    Tall sum = 0 * step.v;
+    Reduced<M> shared = 0 * Reduced<M>::origin(geometry_.p);  // the factors of the mean and of v
+    for (size_t i = 0; i < geodesics_.size(); ++i) {
+      const Reduced<M> coordinates{top, cross<M>(geodesics_[i].q, step.v)};
+      step.images.push_back(
+          geodesics_[i].solve(coordinates, std::min(allowed_error, tuning::loosest_inner_solve)));
+      auto [within, beyond] = geodesics_[i].end_gradient(step.images.back());
+      add_product(within, -1, coordinates, beyond);
+      add_product(sum, set_.weights[i], geodesics_[i].q, within.rest);
+      add(shared, set_.weights[i], {std::move(within.top), std::move(beyond)});
+    }
+    add_product(sum, 1, mean_, shared.top);
+    add_product(sum, 1, step.v, shared.rest);
+    return project(std::move(sum));
+  }
+
+  const Geometry<M>& geometry_;
+  const Plan& plan_;
+  const Set<M>& set_;
+  const Tall& mean_;
+  M softening_;
+  List<InverseDifferential<M>> geodesics_;
+};
+
+}  // namespace core

@@ -1,0 +1,49 @@
+// Four doubles, in the vectors that the target has.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+#include "tuning.hpp"
+
+namespace core {
+
+#if defined(__FAST_MATH__) || __FINITE_MATH_ONLY__
+#error "The core finds bad input by NaN and inf, which -ffast-math assumes away. Drop that flag."
+#endif
+
+// An operation on a small matrix is a few instructions, fewer than a call.
+#define INLINE __attribute__((always_inline)) inline
+#define UNROLL _Pragma("GCC unroll 4")
+
+using Index = std::ptrdiff_t;
+constexpr Index lanes = 4;
+
+#ifdef __AVX__
+using Lanes = double __attribute__((vector_size(lanes * sizeof(double))));
+constexpr int tile_width = 3;  // the most vectors of `lanes` rows that the registers hold
+#else
+// A compiler spills a vector that is wider than its registers, but not two halves.
+struct Lanes {
+  using Half = double __attribute__((vector_size(2 * sizeof(double))));
+  Half low, high;
+
+  Lanes() = default;
+  constexpr Lanes(Half first, Half second) : low(first), high(second) {}
+  constexpr Lanes(double a, double b, double c, double d) : low{a, b}, high{c, d} {}
+  INLINE double operator[](int i) const { return i < 2 ? low[i] : high[i - 2]; }
+  INLINE Lanes operator+(const Lanes& b) const { return {low + b.low, high + b.high}; }
+  INLINE Lanes operator*(const Lanes& b) const { return {low * b.low, high * b.high}; }
+  friend INLINE Lanes operator*(double a, const Lanes& b) { return {a * b.low, a * b.high}; }
+  INLINE void operator+=(const Lanes& b) { *this = *this + b; }
+};
+#ifdef __aarch64__
+constexpr int tile_width = 2;
+#else
+constexpr int tile_width = 1;
+#endif
+#endif
+
+INLINE double total(const Lanes& v) { return (v[0] + v[2]) + (v[1] + v[3]); }
+
+}  // namespace core

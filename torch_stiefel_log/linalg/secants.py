@@ -1,0 +1,93 @@
+"""Linear solves and Anderson acceleration for a batch, which SciPy can only loop over."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .. import tuning
+from .matrices import epsilon, frobenius, from_real_vectors, largest, real_vectors, unit_scale
+
+# Takes the vectors and the relative error that its result may have. Returns their images, then
+# the inputs that have those images, such as the preconditioned vectors, and any by-products.
+Operator = Callable[[Tensor, float], tuple[Tensor, list[Tensor]]]
+
+
+def as_rows(a: Tensor) -> Tensor:
+    """Each item as one real row, `(batch, 1, entries)`."""
+    return real_vectors(a).unsqueeze(1)
+
+
+def unit_rows(rows: Tensor, wanted: Tensor) -> Tensor:
+    """Rows of length one, and of zeros where they are not `wanted`."""
+    return (rows * (wanted / frobenius(rows)).view(-1, 1, 1)).nan_to_num_(0, 0, 0)
+
+
+class Secants:
+    """Inputs of a linear map with their images, as rows, kept orthonormal in the images."""
+
+    def __init__(self, memory: int) -> None:
+        self._memory = memory
+        self._known: list[Tensor] = []
+
+    def keep(self, items: Tensor) -> None:
+        self._known = [each[items] for each in self._known]
+
+    def remove(self, given: Tensor, image: Tensor) -> tuple[Tensor, Tensor]:
+        """Take from `image` what the known images explain, and their inputs from `given`."""
+        if not self._known:
+            return given, image
+        inputs, images = self._known
+        shares = image @ images.mT
+        return given.baddbmm(shares, inputs, alpha=-1), image.baddbmm(shares, images, alpha=-1)
+
+    def remember(self, given: Tensor, image: Tensor) -> tuple[Tensor, Tensor]:
+        """Returns what is new in the pair, or zeros."""
+        self._known = [each[:, 1 - self._memory :] for each in self._known]
+        least = tuning.NOTHING_NEW_ROUNDINGS * epsilon(image) * frobenius(image)
+        given, image = self.remove(*self.remove(given, image))
+        length = frobenius(image)
+        factor = torch.where(length > least, 1 / length, 0.0).view(-1, 1, 1)
+        new = [given * factor, image * factor]
+        self._known = [torch.cat(each, 1) for each in zip(self._known, new, strict=False)] or new
+        return new[0], new[1]
+
+
+def solve_linear(
+    operator: Operator,
+    b: Tensor,
+    goal: float | Tensor,
+    layout: list[Tensor],
+    largest_gain: float = math.inf,
+) -> tuple[list[Tensor], Tensor]:
+    """Minimise |b - operator(x)| over a Krylov space, by generalised conjugate residuals.
+
+    Returns x and its by-products, shaped like `layout`, and the relative residual. That is inf
+    where the space holds an input that is over `largest_gain` times its image.
+    """
+    scale = unit_scale(b)
+    remainder = as_rows(b / scale)
+    size = frobenius(remainder)
+    residual = (size > 0).to(size.dtype)
+    direction = remainder = unit_rows(remainder, size > 0)
+    widths = [as_rows(each).shape[-1] for each in layout]
+    total, space = remainder.new_zeros(len(b), 1, sum(widths)), Secants(tuning.KRYLOV_SIZE)
+    going = residual > goal
+    for _ in range(min(tuning.KRYLOV_SIZE, remainder.shape[-1])):
+        if (excess := largest(torch.where(going, residual / goal, 0.0))) == 0:
+            break
+        image, inputs = operator(from_real_vectors(unit_rows(direction, going), b), 1 / excess)
+        step, image = space.remember(torch.cat(list(map(as_rows, inputs)), 2), as_rows(image))
+        share, gain = remainder @ image.mT, frobenius(step[..., : widths[0]])
+        total, remainder = total.addcmul_(step, share), remainder - share * image
+        before, residual = residual, torch.where(going, frobenius(remainder), residual)
+        residual = residual.masked_fill(gain > largest_gain, torch.inf)
+        going = going & (residual > goal) & (gain > 0) & (gain <= largest_gain)
+        is_moving = (residual < tuning.STAGNATION * before).view(-1, 1, 1)
+        direction = torch.where(is_moving, remainder, image)
+    # The recurrence cannot see rounding, which a nearly singular system magnifies.
+    residual = torch.maximum(residual, epsilon(total) * frobenius(total[..., : widths[0]]))
+    # A b that is not finite is no failure of the solve, and shows in the result.
+    parts = (total * size.view(-1, 1, 1) * scale).split(widths, 2)
+    return list(map(from_real_vectors, parts, layout)), residual

@@ -1,0 +1,67 @@
+"""The one place that chooses the compiled core, calls it, and gives torch what it declined.
+
+The core declines each item that it cannot finish. That includes all bad input, so errors have one
+source.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ... import tuning
+from ...geometry.metric import Geometry
+from ...linalg.batches import Solve, redo
+from ..options import Settings
+from . import builds
+from .plan import plan_for
+
+__all__ = ["Solve", "run"]
+
+_STEPS, _SOLVES = {"exp", "project"}, {"logs", "means"}
+
+
+def _is_chosen(operation: str, settings: Settings, inputs: Sequence[Tensor]) -> bool:
+    backend, (n, p) = settings.options.backend, inputs[0].shape[-2:]
+    if backend == "torch" or (settings.solver == "scipy" and operation in _SOLVES):
+        return False
+    if backend == "native":
+        builds.require_core()
+        return True
+    if not inputs[0].is_cpu and sum(x.numel() for x in inputs) > tuning.LARGEST_TRANSFER:
+        return False
+    if p > tuning.WIDEST_CORE_FRAME or (operation in _STEPS and n * p > tuning.LARGEST_CORE_STEP):
+        return False
+    return builds.load(inputs[0].is_complex()) is not None
+
+
+def _on_host(x: Tensor) -> Any:
+    try:
+        return x.numpy()  # which saves a tenth of a small call
+    except (TypeError, RuntimeError):
+        return x.numpy(force=True)
+
+
+def run(
+    operation: str,
+    geometry: Geometry,
+    settings: Settings,
+    inputs: Sequence[Tensor],
+    reference: Solve,
+    argument: float = 0.0,
+) -> list[Tensor]:
+    """`reference(*inputs)`, or the same from the core. Leading dimensions are one batch."""
+    if not _is_chosen(operation, settings, inputs):
+        return list(reference(*inputs))
+    like = inputs[0]
+    build = builds.load(like.is_complex())
+    plan = plan_for(build, geometry, settings, *like.shape[-2:], like.dtype)
+    arrays = list(map(_on_host, inputs))
+    declined, *arrays = getattr(build, operation)(plan, torch.get_num_threads(), arrays, argument)
+    results = list(map(torch.from_numpy, arrays))
+    if not like.is_cpu:
+        results = [x.to(like.device) for x in results]
+    if declined is None:
+        return results
+    return redo(results, torch.from_numpy(declined).to(like.device), reference, inputs)
