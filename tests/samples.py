@@ -1,5 +1,8 @@
 """Manifolds, points and comparisons that many tests share."""
 
+import itertools
+import os
+
 import pytest
 import torch
 
@@ -9,6 +12,9 @@ F32, F64, C64, C128 = torch.float32, torch.float64, torch.complex64, torch.compl
 KINDS = ["stiefel", "flag", "grassmann"]
 SHAPES = [(4, 1), (3, 3), (5, 3), (6, 3), (11, 3)]
 
+NATIVE, TORCH = (tsl.SolverOptions(backend=name) for name in ("native", "torch"))
+
+needs_core = pytest.mark.skipif(not tsl.has_core() and not os.environ.get("CI"), reason="no core")
 each_kind = pytest.mark.parametrize("kind", KINDS)
 each_field = pytest.mark.parametrize("dtype", [F64, C128], ids=["real", "complex"])
 each_backend = pytest.mark.parametrize("backend", ["auto", "torch"])
@@ -30,6 +36,13 @@ def frames(*shape, dtype=F64):
     if shape[-1] == shape[-2] and not dtype.is_complex:
         x[..., 0] *= torch.linalg.det(x).sign().unsqueeze(-1)
     return x
+
+
+def signed_permutations(n, p):
+    """Every frame whose columns are signed axes."""
+    axes, signs = torch.eye(n, dtype=F64), torch.tensor([*itertools.product([1, -1], repeat=p)])
+    orders = torch.tensor([*itertools.permutations(range(n), p)])
+    return (axes[orders].mT.unsqueeze(1) * signs.unsqueeze(1)).flatten(0, 1)
 
 
 def tangents(manifold, x, length):

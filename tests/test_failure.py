@@ -21,7 +21,7 @@ def mixed_batch():
     """Only item 1 needs more than one iteration."""
     x = frames(3, 8, 3)
     y = x.clone()
-    y[1] = near(tsl.Stiefel(), x[1], 3.3)
+    y[1] = near(tsl.Stiefel(), x[1], 2.8)
     return x, y
 
 

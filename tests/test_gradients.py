@@ -69,6 +69,7 @@ def test_gradcheck_as_typed(kind, solver, name):
     assert gradcheck(manifold.dist2, pair)
 
 
+@pytest.mark.usefixtures("both_paths")
 @each_kind
 @each_field
 @pytest.mark.parametrize(("n", "alpha"), [(4, 0.5), (4, 2.0), (8, 0.1), (8, 2.0)])
@@ -87,6 +88,7 @@ def test_large_batches_and_wide_frames(kind, batch, n, p):
     check_one_direction(lambda z: tsl.frechet_mean(manifold, z), points)
 
 
+@pytest.mark.usefixtures("both_paths")
 @each_kind
 def test_broadcast_inputs_and_each_end_alone(kind):
     manifold = make(kind)
@@ -97,6 +99,7 @@ def test_broadcast_inputs_and_each_end_alone(kind):
         check(lambda y, function=function: function(x[0], y), y)
 
 
+@pytest.mark.usefixtures("both_paths")
 @each_kind
 @each_shape
 @each_field
@@ -115,12 +118,14 @@ def test_mean_of_special_points(kind, solver, name):
     assert gradcheck(lambda *z: tsl.frechet_mean(manifold, *z), inputs, fast_mode=solver == "scipy")
 
 
+@pytest.mark.usefixtures("both_paths")
 @each_kind
 def test_mean_of_widely_spread_points(kind):
     manifold = make(kind)
     check_one_direction(lambda points: tsl.frechet_mean(manifold, points), frames(5, 7, 3))
 
 
+@pytest.mark.usefixtures("both_paths")
 @each_kind
 def test_single_precision_gradients_follow_double(kind):
     manifold = make(kind)

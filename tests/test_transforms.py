@@ -223,8 +223,10 @@ def test_tensors_are_made_on_the_inputs_device(name):
 @each_map
 @each_kind
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-def test_a_gpu_gives_the_cpus_results(name, kind):
-    function, *inputs = problem(name, make(kind, 2), 4)
+@pytest.mark.parametrize("options", [None, IN_TORCH])
+def test_a_gpu_gives_the_cpus_results(name, kind, options):
+    """By default, inputs this small would be solved on the host."""
+    function, *inputs = problem(name, make(kind, 2, options=options), 4)
     on_gpu = leaves(*(z.cuda() for z in inputs))
     close(function(*on_gpu).cpu(), function(*inputs), 1e-9)
     assert gradcheck(function, on_gpu, eps=1e-5, fast_mode=True, nondet_tol=1e-9)

@@ -78,9 +78,8 @@ FIRST_ORDER_RESIDUAL = 0.01  # under it, the first variation corrects a length
 LENGTH_MARGIN = 3000.0  # a mean's lengths are this much more exact than the tolerance
 
 # Newton's method
-NEWTON_ITERATIONS = 30  # from a close start it needs far fewer
+VALLEY_FLOOR = 0.99  # the steep directions are spent when they leave this share of a residual
 NEWTON_STEP = 0.4  # longer steps leave the curved valley near a conjugate point
-NEWTON_PROGRESS = 0.7  # a residual that falls by less is crawling
 NEWTON_ACCURACY = 1e-12  # of its Jacobian, whose least singular value may be near the tolerance
 TIGHTEST_FORCING = 1e-5  # a more exact solve gains nothing in one step
 LOOSEST_FORCING = 0.02  # a rougher one loses the quadratic convergence
@@ -124,9 +123,6 @@ SMALL_TURN = 0.05  # breaks the symmetry of special targets, whose plainest curv
 LARGE_TURN = 0.6  # reaches another basin
 PHASES = 3  # complex frames try this many turns of their weakest normal direction
 CHORD_ROUNDINGS = 1000  # noise that gives a chord of low rank a polar factor
-HAIR = 0.01  # columns this near to being flipped tilt the energy too little for a descent
-MAGNIFIED = 0.1  # an offset that a descent feels
-OFFSET_SHRINK = 10.0  # between the offsets that Newton's method follows
 
 # The mean
 LOG_ACCURACY = 0.1  # early logs need only be this exact, relative to the last gradient

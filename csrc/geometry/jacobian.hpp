@@ -54,10 +54,12 @@ class Jacobian {
   M outside() const { return nodes_.back().f * nodes_.back().twist; }
 
   // The change of velocity that moves the end point by `gap`, and the relative residual.
-  std::pair<Reduced<M>, double> solve(const Reduced<M>& gap, double goal) const {
+  std::pair<Reduced<M>, double> solve(const Reduced<M>& gap, double goal,
+                                      double largest_gain = infinity) const {
     return solve_linear(
         keep_horizontal(gap), goal, [&](const Reduced<M>& change, double) { return apply(change); },
-        [&](const Reduced<M>& z) { return approximate_inverse(geometry_, velocity_, z); });
+        [&](const Reduced<M>& z) { return approximate_inverse(geometry_, velocity_, z); },
+        largest_gain);
   }
 
  private:

@@ -55,7 +55,7 @@ std::pair<V, double> solve_linear(const V& b, double goal, Apply apply, Precondi
     V step = precondition(residual < tuning::stagnation * before ? remainder : space.last().second);
     V image = apply(step, goal / residual);
     if (!space.remember(std::move(step), std::move(image))) break;
-    if (largest_gain < infinity && norm(space.last().first) > largest_gain) return {b, infinity};
+    if (largest_gain < infinity && norm(space.last().first) > largest_gain) break;
     space.remove(minus_x, remainder, 1);
     before = std::exchange(residual, norm(remainder) / size);
   }

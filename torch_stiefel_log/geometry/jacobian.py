@@ -74,7 +74,9 @@ class Jacobian:
         """exp(-X) z."""
         return self.whole.unrotate(split(self._velocity)[1], *split(z))
 
-    def solve(self, gap: Tensor, goal: float | Tensor) -> tuple[Tensor, Tensor]:
+    def solve(
+        self, gap: Tensor, goal: float | Tensor, largest_gain: float = math.inf
+    ) -> tuple[Tensor, Tensor]:
         """The change of velocity that moves the end point by `gap`, and the relative residual."""
 
         def operator(vector: Tensor, _: float) -> tuple[Tensor, list[Tensor]]:
@@ -82,7 +84,7 @@ class Jacobian:
             return self(step), [step]
 
         (change,), residual = solve_linear(
-            operator, self._keep_horizontal(*split(gap)), goal, [gap]
+            operator, self._keep_horizontal(*split(gap)), goal, [gap], largest_gain
         )
         return change, residual
 

@@ -63,8 +63,8 @@ def solve_linear(
 ) -> tuple[list[Tensor], Tensor]:
     """Minimise |b - operator(x)| over a Krylov space, by generalised conjugate residuals.
 
-    Returns x and its by-products, shaped like `layout`, and the relative residual. That is inf
-    where the space holds an input that is over `largest_gain` times its image.
+    Returns x and its by-products, shaped like `layout`, and the relative residual. An item
+    stops short of an input that is over `largest_gain` times its image.
     """
     scale = unit_scale(b)
     remainder = as_rows(b / scale)
@@ -79,11 +79,12 @@ def solve_linear(
             break
         image, inputs = operator(from_real_vectors(unit_rows(direction, going), b), 1 / excess)
         step, image = space.remember(torch.cat(list(map(as_rows, inputs)), 2), as_rows(image))
-        share, gain = remainder @ image.mT, frobenius(step[..., : widths[0]])
+        gain = frobenius(step[..., : widths[0]])
+        going = going & (gain > 0) & (gain <= largest_gain)
+        share = remainder @ image.mT * going.view(-1, 1, 1)
         total, remainder = total.addcmul_(step, share), remainder - share * image
         before, residual = residual, torch.where(going, frobenius(remainder), residual)
-        residual = residual.masked_fill(gain > largest_gain, torch.inf)
-        going = going & (residual > goal) & (gain > 0) & (gain <= largest_gain)
+        going = going & (residual > goal)
         is_moving = (residual < tuning.STAGNATION * before).view(-1, 1, 1)
         direction = torch.where(is_moving, remainder, image)
     # The recurrence cannot see rounding, which a nearly singular system magnifies.

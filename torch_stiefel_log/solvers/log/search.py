@@ -3,7 +3,6 @@
 import itertools
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Protocol
 
 import torch
@@ -20,9 +19,8 @@ from ...linalg.matrices import frobenius, single_precision
 from ..options import SolverOptions
 from ..policy import search_budget
 from .classes import sign_classes
-from .near_cut import approach_cut
 from .paths import Curves, resample, straighten
-from .record import Logs, challenge, unsolved
+from .record import Logs, challenge
 from .starts import start_curve
 
 
@@ -61,26 +59,12 @@ class Search:
                 everyone, math.ceil(starts / tuning.CURVES_PER_CLASS_CURVE)
             )
         else:
-            ends, items = self.target, rows_where(~self._approach_cut())
-            self._descend(items, ends[items], starts, tuning.COARSE)
+            ends = self.target
+            self._descend(everyone, ends, starts, tuning.COARSE)
         # At an extreme alpha, geodesics wind too fast for the coarse curves.
         missed = rows_where(self._to_beat().isinf())
         self._descend(missed, ends[missed], 1 + self.options.restarts // 2, tuning.FINE)
         return self.best
-
-    def _approach_cut(self) -> Tensor:
-        """Solve the frames that are nearly flipped. Returns which were."""
-
-        def search(target: Tensor) -> Logs:
-            return replace(self, target=target, best=unsolved(torch.zeros_like(target))).run()
-
-        correct = partial(self.polish, goal=self.goal)
-        rows, logs = approach_cut(self.target, self.tolerance, search, correct)
-        solved = torch.zeros_like(self.best.solver, dtype=torch.bool)
-        if logs is not None:
-            self.best = challenge(self.best, rows, logs, self.tolerance)
-            solved[rows] = ~logs.missed(self.tolerance)
-        return solved
 
     @property
     def _benefit_of_doubt(self) -> float:
