@@ -66,7 +66,10 @@ def test_a_rotations_blocks_make_its_exponential(norm, dtype):
     r = x[:, 3:, :3]
     rotation = Rotation(x[:, :3, :3], r.mH @ r)
     assert rotation.angle >= torch.linalg.matrix_norm(x, 2).max()
-    for t, change, f, g in zip(times, *rotation.at(times, 0.0), strict=True):
+    for t, change, f, g in [
+        *zip(times, *rotation.at(times, 0.0), strict=True),
+        (1, *rotation.whole()),
+    ]:
         rows = torch.cat([change, -f @ r.mH], 2), torch.cat([r @ f, -r @ g @ r.mH], 2)
         close(torch.cat(rows, 1) + torch.eye(6), scipy.linalg.expm(t * x.numpy()), 1e-13)
 

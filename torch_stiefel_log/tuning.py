@@ -11,6 +11,7 @@ DOUBLE_GRAM_ROUNDINGS = 64  # double precision has digits to spare, which saves 
 SINGLE_GRAM_ROUNDINGS = 2  # what one correction leaves
 FRAME_STEPS = 10  # more than any drift under the limits needs
 SINGLE_SHARE = 0.3  # of the tolerance; if rounding takes more, a log is solved in double
+CLOSED_FORM_SHARE = 0.7  # the same where no iteration needs a share
 
 # Series
 LONGEST_SERIES = 100  # terms; only NaN would need more
@@ -25,6 +26,7 @@ QUADRATURE_SLACK = 5.0  # the bound on a quadrature's error is well above the tr
 LONGEST_CORE_JACOBIAN = 15.0  # radians; cancellation leaves its series ten digits
 LARGEST_CORE_RULE = 32  # the degree that such a Jacobian needs at most
 SUBSPACE_SERIES_RATIO = 0.6  # of squared sines; under it a series is cheaper than an SVD
+GRAM_COSINE = 3e-5  # over it, the eigenvectors of M^H M in double give an SVD in single
 SUBSPACE_RULE = 12  # the degree that integrates theta / sin(theta) to rounding
 
 # Factorisations
@@ -89,6 +91,8 @@ FLAG_ANGLE = 1.55  # near a right angle, another sign may be closer
 FRAME_ANGLE = 2.7  # near a half turn, the other way round may be shorter
 GENERATOR_ANGLE = 3.8  # at a large alpha, a detour is cheaper than turning in place
 CONJUGATE_MARGIN = 0.95  # a cut point comes a little before the conjugate point
+STEEP_COLUMNS = 4  # of a wide frame, which are searched first; a conjugate point takes two
+STEEP_TURNS = 2  # the powers of A whose images join them
 WEAK_COSINE = 0.2  # a block with a smaller one is searched without a first shot
 
 # The search
@@ -139,6 +143,7 @@ TIGHT = 0.85  # the cost is convex while every member is within this squared cho
 # The choice of back end
 WIDEST_CORE_FRAME = 64  # past it, a BLAS is the faster
 LARGEST_CORE_STEP = 16384  # entries; a step is tall products, which torch takes in single
+LARGEST_CORE_FACTORS = 262144  # batch times p^3, likewise
 LARGEST_TRANSFER = 4194304  # entries worth copying from an accelerator
 ITEM_OVERHEAD = 64  # the fixed work of an item, in units of p^3
 TALL_DISCOUNT = 32  # n p^2 counts this much less, since a log is mostly p x p work

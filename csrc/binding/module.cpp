@@ -45,6 +45,7 @@ PYBIND11_MODULE(CORE_NAME, module) {
              const Named& frame_doubt) { return Plan{named, blocks, {doubt}, {frame_doubt}}; }));
   module.def("set_tables", set_tables)
       .def("exp", bind(exps, exps))
+      .def("short_change", bind(short_changes, short_changes))
       .def("project", bind(projections, projections))
       .def("transport", bind(transports, transports))
       .def("logs", bind(logs, logs))

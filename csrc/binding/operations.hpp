@@ -19,6 +19,22 @@ void exps(Call& call, const Geometry<M>& geometry, double) {
 }
 
 template <class M>
+void short_changes(Call& call, const Geometry<M>& geometry, double) {
+  const Batch both = call.input(0), on_x = call.matrices(call.shape, call.p),
+              on_u = call.matrices(call.shape, call.p);
+  const Numbers are_short = call.numbers<bool>(call.shape);
+  call.run(call.shape, [&](Index item) {
+    const auto [along, speed] = load_coefficients<M>(both, item, call.p);
+    if (!(norm(speed) * square(std::max(1.0, 2 * geometry.alpha)) < square(tuning::long_angle)))
+      throw Declined();
+    const Reduced<M> end = end_factors(geometry, along, speed);
+    on_x.store(item, plus_identity(end.top, -1));
+    on_u.store(item, end.rest);
+    are_short.store(item, 1);
+  });
+}
+
+template <class M>
 void projections(Call& call, const Geometry<M>& geometry, double weight) {
   const Batch xs = call.input(0), us = call.input(1), ends = call.matrices(call.shape, call.n);
   call.run(call.shape, [&](Index item) {

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .. import tuning
-from ..linalg.batches import add_broadcast_product_
-from ..linalg.matrices import add_identity_, skew
+from ..linalg.batches import add_broadcast_product_, redo
+from ..linalg.matrices import add_identity_, epsilon, in_double, in_precision_of, skew
 from ..linalg.polar import newton_schulz_step
 from .metric import Geometry
 from .reduced import split
@@ -48,9 +48,22 @@ def series_log(geometry: Geometry, overlap: Tensor) -> Tensor:
     return in_basis(aligned_series_log(geometry, overlap @ alignment), alignment)
 
 
+def overlap_svd(overlap: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """U, the cosines and V^H. Single precision gets them from double, which is also faster."""
+    if epsilon(overlap) < 1e-10:
+        return torch.linalg.svd(overlap)
+    exact = in_double(overlap)
+    squares, vectors = torch.linalg.eigh(exact.mH @ exact)
+    cosines = squares.sqrt()
+    factors = [exact @ vectors / cosines.unsqueeze(1), cosines, vectors.mH.resolve_conj()]
+    factors = redo(factors, ~(cosines[:, 0] > tuning.GRAM_COSINE), torch.linalg.svd, (exact,))
+    left, cosines, right = (in_precision_of(overlap, each) for each in factors)
+    return left, cosines, right
+
+
 def grassmann_log(overlap: Tensor) -> Tensor:
     """The exact log of a subspace: C = V (theta / sin theta) U^H for M = U cos(theta) V^H."""
-    left, cosines, right = torch.linalg.svd(overlap)
+    left, cosines, right = overlap_svd(overlap)
     # arccos loses half the digits of a small angle, but this ratio is flat there.
     ratio = 1 / torch.sinc(cosines.clamp_max(1).acos() / torch.pi)
     return torch.cat([torch.zeros_like(overlap), ((left * ratio.unsqueeze(-2)) @ right).mH], 1)

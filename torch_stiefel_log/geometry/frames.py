@@ -53,7 +53,7 @@ def is_frame(
     """Whether every |x^H x - I| is under `slack`. For wide frames a few probes estimate it."""
     if x.shape[-1] <= PROBED_COLUMNS:
         return largest(frobenius(add_identity_(cross(x, x), -1.0))) <= slack
-    return probed_norm(lambda probes: cross(x, x @ probes).sub_(probes), x) <= slack
+    return probed_norm(lambda probes: cross(x @ probes, x).sub_(probes.mH), x) <= slack
 
 
 def gram_and_drift(x: Tensor, name: str) -> tuple[Tensor, float]:

@@ -1,5 +1,8 @@
 """The exponential map on n x p tensors: smooth at any rank, with no basis to choose."""
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -12,13 +15,25 @@ from .frames import frame_correction, name_items, nearest_frame, require_finite,
 from .metric import Geometry
 from .rotation import Rotation
 
+Factors = tuple[Tensor, Tensor | None] | None
 
-def exp(geometry: Geometry, x: Tensor, u: Tensor, order: int = 0) -> Tensor:
-    """The geodesic's end point, from raw x and u, with exact derivatives up to `order`."""
+
+def exp(
+    geometry: Geometry,
+    x: Tensor,
+    u: Tensor,
+    order: int = 0,
+    change: Callable[[Tensor, Tensor | None], Factors] | None = None,
+) -> Tensor:
+    """The geodesic's end point, from raw x and u, with exact derivatives up to `order`.
+
+    `change` stands in for `short_change`.
+    """
     # The nearest frame is x @ root. Keeping root apart saves a pass over the tall matrix.
     root, along = frame_correction(x, "x", order, step_slack(x)), x.mH @ u
     speed = gram(u) if x.shape[-2] > x.shape[-1] else None
-    factors = short_change(geometry, along if root is None else root @ along, speed, order)
+    change = change or partial(short_change, geometry, order=order)
+    factors = change(along if root is None else root @ along, speed)
     if factors is None:
         require_resolvable(geometry, u)
         return _long_exp(geometry, x if root is None else x @ root, u, order)
@@ -26,13 +41,13 @@ def exp(geometry: Geometry, x: Tensor, u: Tensor, order: int = 0) -> Tensor:
     if root is not None:
         on_x = add_identity_(root + root @ on_x, -1.0)
     # With x added last, rounding is relative to the step.
-    change = x @ on_x
-    return (change if on_u is None else add_broadcast_product_(change, u, on_u)).add_(x)
+    moved = x @ on_x
+    return (moved if on_u is None else add_broadcast_product_(moved, u, on_u)).add_(x)
 
 
 def short_change(
     geometry: Geometry, along: Tensor, speed: Tensor | None, order: int = 0
-) -> tuple[Tensor, Tensor | None] | None:
+) -> Factors:
     """p x p factors with Exp_x(u) = x + x on_x + u on_u, or None if u is long or not finite.
 
     Takes x^H u, and u^H u unless the frames are square, where Exp is x exp(A).

@@ -41,9 +41,9 @@ class Jacobian:
         self._first_weight = float(rule.weights[0])
         times, weights = (velocity.new_tensor(each[1:].tolist()) for each in rule[:2])
         blocks = rotation.at(tuple(rule.times[1:].tolist()), accuracy**2 / tuning.ROUGHEST_GAP)
-        self.whole = Blocks(*blocks[:, -1].clone())
-        add_identity_(blocks[0])
-        self._nodes = blocks.movedim(1, 3).contiguous()
+        self.whole = Blocks(*(each[-1].clone() for each in blocks))
+        add_identity_(blocks.change)
+        self._nodes = torch.stack([each.movedim(0, 2) for each in blocks]).contiguous()
         self._weighted = (self._nodes * weights.unsqueeze(1)).flatten(2, 3).mH
         self.twist: Tensor | None = None
         if geometry.twist:

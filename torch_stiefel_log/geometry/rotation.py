@@ -6,7 +6,6 @@ of F. They depend on R only through the speed R^H R, and
     exp(tX) = [[E, -F R^H], [R F, 1 - R G R^H]].
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -33,22 +32,6 @@ class Blocks(NamedTuple):
         return torch.cat([top, rest.baddbmm(r, leaving, alpha=-1)], 1)
 
 
-@functools.lru_cache(maxsize=256)
-def _weights(
-    times: tuple[float, ...], powers: range, piece: float, dtype: torch.dtype, device: torch.device
-) -> Tensor:
-    """What each term of E, from the first power on, adds to the blocks at each time."""
-    rows = [
-        [t**k * (piece * t) ** integrals / math.perm(k + integrals, integrals) for k in powers]
-        for integrals in range(3)
-        for t in times
-    ]
-    for row in rows[: len(times)]:
-        row[0] = 0
-    with torch.inference_mode(False):
-        return torch.tensor(rows, dtype=dtype, device=device)
-
-
 class Rotation:
     """`turn` is None where it vanishes. `angle` bounds |X| over the batch."""
 
@@ -58,32 +41,64 @@ class Rotation:
         widening = 1 if turn is None else 4 / 3  # the most by which |X|^2 exceeds |X I|^2
         self.angle = math.sqrt(widening * largest_eigenvalue(self._second))
 
-    def at(self, times: tuple[float, ...], accuracy: float, order: int = 0) -> Tensor:
-        """The `Blocks` at times up to 1, `(3, times, ..., p, p)`, with derivatives to `order`."""
-        turn, speed, second = self._turn, self._speed, self._second
+    def _plan(self, accuracy: float, order: int) -> tuple[int, float, int]:
+        """How often the rotation is halved, the share of it that is left, and the degree."""
         halvings = halvings_for(self.angle, tuning.HALVED_ANGLE)
-        piece, accuracy = 0.5**halvings, max(accuracy, epsilon(speed) / 2)
-        degree = max(taylor_degree(piece * self.angle, piece * accuracy) + order, 2)
-        terms = [identity(speed).expand_as(speed), second * (piece**2 / 2)]
-        if turn is not None:
-            terms.insert(1, piece * turn if halvings else turn)
-        powers = range(0, degree + 2, 2) if turn is None else range(degree + 1)
-        for k in powers[len(terms) :]:
-            pull = -(piece**2) / (k * (k - 1))
-            if turn is None:
-                terms.append((speed @ terms[-1]).mul_(pull))
-            else:
-                terms.append(
-                    add_broadcast_product_(speed @ terms[-2], turn, terms[-1], piece / k, pull)
-                )
-        weights = _weights(times, powers, piece, speed.dtype, speed.device)
-        blocks = (weights @ torch.stack(terms).flatten(1)).view(3, len(times), *speed.shape)
-        for _ in range(halvings):
+        piece, accuracy = 0.5**halvings, max(accuracy, epsilon(self._speed) / 2)
+        return halvings, piece, max(taylor_degree(piece * self.angle, piece * accuracy) + order, 3)
+
+    def _next(
+        self, last: Tensor, before: Tensor, on_turn: float, on_speed: float, plus: Tensor
+    ) -> Tensor:
+        """The recurrence of the top left blocks of the powers of X."""
+        new = multiply_add(plus, self._speed, before, -on_speed)
+        return new if self._turn is None else add_broadcast_product_(new, self._turn, last, on_turn)
+
+    def _doubled(self, blocks: Blocks, times: int) -> Blocks:
+        for _ in range(times):
             change, f, g = blocks
-            pull, curve = speed @ f, speed @ g
-            squared = change @ change - f @ pull, f @ change - g @ pull, f @ f - g @ curve
-            blocks = torch.stack(squared).add_(blocks, alpha=2)
+            pull = self._speed @ f
+            squared = change @ change - f @ pull, f @ change - g @ pull, f @ f - g @ self._speed @ g
+            blocks = Blocks(*(z.add_(old, alpha=2) for z, old in zip(squared, blocks, strict=True)))
         return blocks
 
     def whole(self, accuracy: float = 0.0, order: int = 0) -> Blocks:
-        return Blocks(*self.at((1.0,), accuracy, order).squeeze(1))
+        """The blocks at time 1, with derivatives up to `order`.
+
+        Horner's rule is h(k) = 1 + (turn h(k + 1) - speed h(k + 2) / (k + 1)) / k, and ends with
+        E = h(1), F = h(2) and G = h(3) / 2.
+        """
+        (halvings, t, k), turn, one = self._plan(accuracy, order), self._turn, identity(self._speed)
+        later = one.expand_as(self._speed) if turn is None else torch.add(one, turn, alpha=t / k)
+        last = torch.add(one, self._second, alpha=t * t / (k * (k - 1)))
+        if turn is not None:
+            last.add_(turn, alpha=t / (k - 1))
+        for step in range(k - 2, 1, -1):
+            later, last = last, self._next(last, later, t / step, t * t / (step * (step + 1)), one)
+        change = self._next(last, later, t, t * t / 2, one.new_zeros(()))
+        return self._doubled(
+            Blocks(change, t * last if halvings else last, t * t / 2 * later), halvings
+        )
+
+    def at(self, times: tuple[float, ...], accuracy: float) -> Blocks:
+        """The blocks at several times up to 1, stacked in front. They share the series' terms."""
+        (halvings, t, degree), speed = self._plan(accuracy, 0), self._speed
+        first = torch.zeros_like(speed) if self._turn is None else t * self._turn
+        terms = [identity(speed).expand_as(speed), first, self._second * (t * t / 2)]
+        for k in range(3, degree + 1):
+            terms.append(
+                self._next(terms[-1], terms[-2], t / k, t * t / (k * (k - 1)), speed.new_zeros(()))
+            )
+        weights = [
+            [
+                s**k
+                * (t * s) ** integrals
+                / math.perm(k + integrals, integrals)
+                * (k + integrals > 0)
+                for k in range(degree + 1)
+            ]
+            for integrals in range(3)
+            for s in times
+        ]
+        blocks = speed.new_tensor(weights) @ torch.stack(terms).flatten(1)
+        return self._doubled(Blocks(*blocks.view(3, len(times), *speed.shape)), halvings)

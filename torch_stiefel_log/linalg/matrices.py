@@ -24,6 +24,8 @@ def add_identity_(a: Tensor, multiple: float | Tensor = 1.0) -> Tensor:
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """Re tr(a^H b) for each matrix."""
+    if a is b and a.ndim == 2 and a.is_contiguous() and not a.is_complex():
+        return torch.dot(flat := a.view(-1), flat)  # with no temporary
     return ((a.conj() * b).real if a.is_complex() else a * b).sum((-2, -1))
 
 

@@ -21,6 +21,7 @@ from ..solvers.options import (
     SolverOptions,
 )
 from .inputs import (
+    in_dtype,
     prepare,
     prepare_times,
     same_rank,
@@ -119,7 +120,7 @@ class FrameManifold(geoopt.Manifold):
     ) -> tuple[Tensor, ...]:
         (x, y), dtype = prepare(self.blocks, x=x, y=y)
         tangent, *status = Log(self._geometry(x), self._settings(in_layer), reports)(x, y)
-        return tangent if tangent.dtype == dtype else tangent.to(dtype), *status
+        return in_dtype(tangent, dtype), *status
 
     @opaque_to_old_torch
     def _distance(
@@ -189,7 +190,7 @@ class FrameManifold(geoopt.Manifold):
     def _project(self, power: int, **named: Tensor) -> Tensor:
         (x, u), dtype = prepare(self.blocks, **named)
         tangent = Project(tuple(named), self._geometry(x), power, self._settings())(x, u)[0]
-        return (tangent if power == 0 or self.alpha0 == 1 else tangent / self.alpha0).to(dtype)
+        return in_dtype(tangent if power == 0 or self.alpha0 == 1 else tangent / self.alpha0, dtype)
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         """The orthogonal projection of u on the tangents at x, `(..., n, p)`.
@@ -215,7 +216,7 @@ class FrameManifold(geoopt.Manifold):
         (x, u, v), dtype = prepare(self.blocks, x=x, u=u, v=v)
         geometry, settings = self._geometry(x), self._settings()
         y = Follow(geometry, settings)(x, u)[0]
-        return y.to(dtype), Project((), geometry, 0, settings)(y, v)[0].to(dtype)
+        return in_dtype(y, dtype), in_dtype(Project((), geometry, 0, settings)(y, v)[0], dtype)
 
     def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """The same as `expmap_transp`."""
@@ -235,7 +236,8 @@ class FrameManifold(geoopt.Manifold):
     def component_inner(self, x: Tensor, u: Tensor, v: Tensor | None = None) -> Tensor:
         """`inner` of tangents, `(..., 1, 1)`. For optimisers: it checks and projects no values."""
         (x, *vectors), dtype = prepare(self.blocks, x=x, u=u, **({} if v is None else {"v": v}))
-        return scalars_like(self.alpha0 * Inner((), self._geometry(x))(x, *vectors)[0], dtype, True)
+        product = Inner((), self._geometry(x))(x, *vectors)[0]
+        return scalars_like(product if self.alpha0 == 1 else self.alpha0 * product, dtype, True)
 
     @opaque_to_old_torch
     def norm(self, x: Tensor, u: Tensor, *, keepdim: bool = False) -> Tensor:

@@ -162,7 +162,12 @@ def real_dtype(dtype: torch.dtype) -> torch.dtype:
     return _REAL_DTYPES.get(dtype, dtype)
 
 
+def in_dtype(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """`x.to(dtype)`, without the cost of that call where it does nothing."""
+    return x if x.dtype == dtype else x.to(dtype)
+
+
 def scalars_like(values: Tensor, dtype: torch.dtype, keepdim: bool) -> Tensor:
     """One real number for each matrix, in the precision of `dtype`."""
-    values = values.to(real_dtype(dtype))
-    return values[..., None, None] if keepdim else values
+    values = in_dtype(values, real_dtype(dtype))
+    return values.reshape(*values.shape, 1, 1) if keepdim else values

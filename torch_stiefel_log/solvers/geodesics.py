@@ -1,11 +1,14 @@
 """Operations on raw points and vectors that need no iteration."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from .. import tuning
-from ..geometry.geodesic import exp
+from ..geometry.geodesic import Factors, exp, short_change
 from ..geometry.metric import Geometry
+from ..geometry.reduced import split
 from ..geometry.transport import parallel_transport
 from ..linalg.batches import redo
 from ..linalg.matrices import frobenius
@@ -13,9 +16,32 @@ from . import core
 from .options import Settings
 
 
+def step_factors(
+    geometry: Geometry, settings: Settings, along: Tensor, speed: Tensor | None
+) -> Factors:
+    """`short_change`. On small matrices, torch's time goes into the number of its operations."""
+
+    def reference(both: Tensor) -> list[Tensor]:
+        factors = short_change(geometry, *split(both))
+        if factors is None or factors[1] is None:
+            return [split(both)[0]] * 2 + [both.new_zeros(both.shape[:-2], dtype=torch.bool)]
+        return [factors[0], factors[1], both.new_ones(both.shape[:-2], dtype=torch.bool)]
+
+    is_small = along.is_cpu and along.numel() * along.shape[-1] <= tuning.LARGEST_CORE_FACTORS
+    if speed is None or speed.shape != along.shape or not is_small:
+        return short_change(geometry, along, speed)
+    both = torch.cat([along, speed], -2)
+    on_x, on_u, is_short = core.run("short_change", geometry, settings, (both,), reference)
+    return (on_x, on_u) if (is_short.all() if is_short.numel() != 1 else is_short) else None
+
+
 def follow(geometry: Geometry, settings: Settings, x: Tensor, u: Tensor) -> Tensor:
     """Exp_x(u)."""
-    return core.run("exp", geometry, settings, (x, u), lambda x, u: [exp(geometry, x, u)])[0]
+
+    def reference(x: Tensor, u: Tensor) -> list[Tensor]:
+        return [exp(geometry, x, u, change=partial(step_factors, geometry, settings))]
+
+    return core.run("exp", geometry, settings, (x, u), reference)[0]
 
 
 def carry(geometry: Geometry, settings: Settings, x: Tensor, u: Tensor, v: Tensor) -> Tensor:

@@ -102,8 +102,8 @@ class Settings:
 
     def needs_double(self, like: Tensor, size: float) -> bool:
         """Whether single precision would round a log too much, if |C^H C| has this size."""
-        share = tuning.SINGLE_SHARE * self.tolerance(like)
-        return epsilon(like) > 1e-10 and (self.closed_form or gram_noise(like) * size > share)
+        share = tuning.CLOSED_FORM_SHARE if self.closed_form else tuning.SINGLE_SHARE
+        return epsilon(like) > 1e-10 and gram_noise(like) * size > share * self.tolerance(like)
 
     def flat_curvature(self, like: Tensor) -> float:
         """A mean's Hessian has no smaller eigenvalue that can be told from zero."""

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from ..geometry.frames import is_frame, off_manifold, step_slack
-from ..geometry.geodesic import exp, is_resolvable, short_change
+from ..geometry.geodesic import exp, is_resolvable
 from ..linalg.matrices import add_identity_, frobenius, largest
 from ..linalg.narrow import add_narrow_product_, narrow_cross
 from ..linalg.polar import inverse_root
+from ..solvers.geodesics import step_factors
 from .shards import Shard, is_sharded, local
 from .weights import WeightManifold, as_frames, base_of
 
@@ -51,7 +52,7 @@ class Stack:
     def _frames(self, stack: Tensor) -> Tensor:
         """A view `(frames, n, p)`, with this rank's rows."""
         frames = as_frames(self._manifold, stack)
-        return frames.flatten(0, -3)
+        return frames if frames.ndim == 3 else frames.flatten(0, -3)
 
     def _cross(self, a: Tensor, b: Tensor) -> Tensor:
         product = narrow_cross(a, b)
@@ -64,7 +65,8 @@ class Stack:
     def remember(self) -> list[Tensor]:
         """Keep the frames from before the step. Returns the weights that are no frames."""
         self._held = self._x = self._frames(self._read(self._local(self.weights), True))
-        self._geometry = base_of(self._manifold)._geometry(self._x)
+        base = base_of(self._manifold)
+        self._geometry, self._settings = base._geometry(self._x), base._settings()
         if is_frame(self._x, step_slack(self._x), self._cross):
             return []
         gram = self._cross(self._x, self._x)
@@ -95,7 +97,7 @@ class Stack:
         moved = self._frames(stack)
         step = moved - self._held
         speed = self._cross(step, step) if self._n > self._p else None
-        factors = short_change(self._geometry, self._cross(x, step), speed)
+        factors = step_factors(self._geometry, self._settings, self._cross(x, step), speed)
         stayed = []
         if factors is None or x is not self._held:
             stayed = self._follow_in_general(moved, step)

@@ -8,7 +8,7 @@ from ...geometry.bases import normal_basis
 from ...geometry.jacobian import Jacobian
 from ...geometry.metric import Geometry
 from ...geometry.reduced import split, twist_of
-from ...linalg.matrices import epsilon, frobenius, identity, skew, unit_scale
+from ...linalg.matrices import add_identity_, epsilon, frobenius, skew
 from ..options import Settings
 
 
@@ -23,6 +23,11 @@ def turn_pullback(cotangent: Tensor, point: Tensor) -> Tensor:
     top.copy_(skew(top))
     rest.add_(cotangent_rest @ point_top.mH)
     return gradient
+
+
+def unless_unasked(residual: Tensor, b: Tensor) -> Tensor:
+    """Nothing is asked of an item whose b is zero."""
+    return residual.masked_fill((b == 0).flatten(1).all(1), 0) if residual.any() else residual
 
 
 class InverseDifferential:
@@ -41,7 +46,12 @@ class InverseDifferential:
         self.velocity = torch.cat([geometry.horizontal(along), r], 1)
         self._twist = twist_of(geometry, split(self.velocity)[0])
         self._solvers: dict[bool, tuple[Jacobian, Tensor, Tensor]] = {}
-        self.end = self._rotate(self._twisted(identity(self.velocity).expand_as(self.velocity)))
+        change, f, _ = self._solver(True)[0].whole
+        # The reversed geodesic's blocks are the adjoints of this one's, in a turned basis.
+        top = add_identity_(change.mH.clone())
+        self.end = torch.cat(
+            [top if self._twist is None else self._twist @ top, self._twisted(r) @ f.mH], 1
+        )
 
     def coordinates(self, b: Tensor) -> Tensor:
         return torch.cat([self.x.mH @ b, self.q.mH @ b], 1)
@@ -62,10 +72,6 @@ class InverseDifferential:
         if self._twist is not None:
             top = (self._twist.mH if backwards else self._twist) @ top
         return torch.cat([top * scale, rest], 1)
-
-    def _rotate(self, z: Tensor) -> Tensor:
-        """exp(X) z, from the reversed geodesic's rotation, which is exp(-X) in a turned basis."""
-        return self._turn_top(self._solver(True)[0].unrotate(self._turn_top(z, True)), False)
 
     def _solver(self, adjoint: bool) -> tuple[Jacobian, Tensor, Tensor]:
         if adjoint not in self._solvers:
@@ -110,9 +116,7 @@ class InverseDifferential:
         """`solve_inside` for a whole n x p matrix."""
         coordinates = self.coordinates(b)
         inside, residual = self.solve_inside(coordinates, adjoint)
-        # Nothing is asked of an item whose b is zero.
-        residual = residual.masked_fill(frobenius(b / unit_scale(b)) == 0, 0)
-        return self.lift(inside, b, coordinates, self.outside(adjoint)), residual
+        return self.lift(inside, b, coordinates, self.outside(adjoint)), unless_unasked(residual, b)
 
     def target_gradient(self, inside: Tensor, b: Tensor, coordinates: Tensor, y: Tensor) -> Tensor:
         """The gradient at the target y, given the adjoint's image `inside` of the cotangent b."""

@@ -6,11 +6,11 @@ from torch import Tensor
 from ... import tuning
 from ...geometry.metric import Geometry
 from ...linalg.batches import flat_batch, redo
-from ...linalg.matrices import dot, epsilon, frobenius, unit_scale
+from ...linalg.matrices import dot, epsilon
 from .. import core
 from ..mean.ranks import Ranks
 from ..options import Settings
-from .differential import InverseDifferential
+from .differential import InverseDifferential, unless_unasked
 from .hessian import InverseHessian
 from .subspaces import subspace_gradients
 
@@ -30,8 +30,7 @@ def log_gradients(
         inside, residual = geodesics.solve_inside(coordinates, adjoint=True)
         at_x = geodesics.base_gradient(inside, b, coordinates) if 0 in varied else b
         at_y = geodesics.target_gradient(inside, b, coordinates, y) if 1 in varied else b
-        residual = residual.masked_fill(frobenius(b / unit_scale(b)) == 0, 0)
-        return shaped([residual, at_x, at_y], inputs[-1])
+        return shaped([unless_unasked(residual, b), at_x, at_y], inputs[-1])
 
     def for_subspaces(*inputs: Tensor) -> list[Tensor]:
         x, y, _, b = inputs

@@ -6,10 +6,10 @@ derivative takes divided differences of f. Since f(s) is the integral of 1 / (1 
 """
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ... import tuning
+from ...geometry.coefficients import overlap_svd
 from ...linalg.lobatto import lobatto
 from ...linalg.matrices import epsilon, skew, sym
 
@@ -19,7 +19,7 @@ def subspace_gradients(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """For `(batch, n, p)` frames and a cotangent b: the least cosines, and the gradients."""
     overlap, on_x, on_y = x.mH @ y, x.mH @ b, y.mH @ b
-    left, cosines, right = torch.linalg.svd(overlap)
+    left, cosines, right = overlap_svd(overlap)
     rule = lobatto(tuning.SUBSPACE_RULE)
     table = np.stack([np.cos(rule.times * np.pi / 2), rule.weights * np.pi / 2])
     nodes, weights = cosines.new_tensor(table.tolist())
@@ -43,4 +43,4 @@ def subspace_gradients(
         else b.clone()
     )
     at_y = tangent(y, x, overlap.mH, (c_h, at_overlap), on_y) if 1 in varied else b.clone()
-    return cosines[:, -1], at_x, at_y
+    return cosines.amin(1), at_x, at_y

@@ -10,7 +10,7 @@ from ...geometry.frames import gram_noise
 from ...geometry.metric import Geometry
 from ...geometry.reduced import split
 from ...linalg.batches import redo
-from ...linalg.matrices import dot, frobenius
+from ...linalg.matrices import dot
 from ..options import Settings
 from ..policy import Solver
 from .record import Logs, unsolved
@@ -51,7 +51,7 @@ def quick_logs(
     if settings.closed_form:
         logs = unsolved(grassmann_log(overlap)).by(Solver.CLOSED_FORM)
         c = split(logs.velocity)[1]
-        along, residual = overlap @ c, gram_noise(c) * frobenius(c)
+        along, residual = overlap @ c, gram_noise(c) * dot(c, c) / c.shape[-1] ** 0.5
         length2 = (dot(c, c) - dot(along, along)).clamp_min(0)
         return logs._replace(length2=length2, residual=residual), residual.isnan()
     is_due = ~is_plainly_far(geometry, overlap) & (settings.solver != "scipy" and not is_group)

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from ... import tuning
-from ...geometry.coefficients import in_basis
-from ...geometry.cut_locus import may_be_past_cut
+from ...geometry.coefficients import grassmann_log, in_basis
 from ...geometry.frames import nearest_frame, require_same_component
 from ...geometry.metric import Geometry
 from ...geometry.reduced import split
@@ -18,6 +17,7 @@ from .. import core
 from ..options import Settings
 from ..policy import Solver, search_budget
 from ..trust_region.minimise import paper_start, trust_region
+from .doubt import is_in_doubt
 from .newton import newton
 from .pairs import ExplicitPairs, Pairs
 from .quick import quick_logs
@@ -98,6 +98,9 @@ class _Stages:
     ) -> Logs:
         return trust_region(self._geometry, target, velocity, goal or self._goal, self._options)
 
+    def _squared_distances(self, x: Tensor, y: Tensor) -> list[Tensor]:
+        return [solve_logs(self._geometry, self._settings, x, y, wants_tangents=False).length2]
+
     def first(self, quick: Logs) -> Logs:
         """The paper's method if it was asked for, a closed form, or the quick pass continued."""
         geometry, target = self._geometry, self._target
@@ -107,7 +110,8 @@ class _Stages:
         is_group = target.shape[1] == target.shape[2] and not geometry.blocks
         spent = quick.iterations.to(target.device)
         if is_group or self._settings.closed_form:
-            exact = unitary_log(target) if is_group else start
+            overlap, s = split(target)
+            exact = unitary_log(target) if is_group else in_basis(grassmann_log(overlap), s)
             return measure(geometry, exact, target, spent).by(Solver.CLOSED_FORM)
         rows = rows_where(quick.residual.to(target.device) < tuning.ROUGH + self._tolerance)
         logs = self._shoot(target[rows], start[rows], self._goal)
@@ -118,7 +122,7 @@ class _Stages:
         geometry, options, scipy = self._geometry, self._options, self._settings.solver == "scipy"
         wanted = best.missed(self._tolerance)
         if options.restarts:
-            wanted |= may_be_past_cut(geometry, best.velocity)
+            wanted |= is_in_doubt(geometry, best.velocity, self._squared_distances)
         rows = rows_where(wanted & (best.solver != Solver.CLOSED_FORM))
         if len(rows) == 0 or (scipy and not options.restarts):
             return best
