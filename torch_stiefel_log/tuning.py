@@ -142,6 +142,7 @@ TIGHT = 0.85  # the cost is convex while every member is within this squared cho
 
 # The choice of back end
 WIDEST_CORE_FRAME = 64  # past it, a BLAS is the faster
+WIDEST_CORE_SUBSPACE = 32  # past it, LAPACK's factorisations are the faster
 LARGEST_CORE_STEP = 16384  # entries; a step is tall products, which torch takes in single
 LARGEST_CORE_FACTORS = 262144  # batch times p^3, likewise
 LARGEST_TRANSFER = 4194304  # entries worth copying from an accelerator

@@ -41,7 +41,9 @@ class Batch {
 
   template <class M>
   M load(Index item, Index first_row = 0, Index rows = 0) const {
-    M a(rows ? rows : rows_, cols_);
+    const Index height = rows ? rows : rows_;
+    M a(height, cols_,
+        M::fixed_size || height % lanes || cols_ % lanes);  // only padding needs zeros
     visit(a, item, first_row, [](double* ours, const char* theirs, auto group) {
       std::memcpy(&group, theirs, sizeof group);
       UNROLL

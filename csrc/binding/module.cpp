@@ -46,6 +46,7 @@ PYBIND11_MODULE(CORE_NAME, module) {
   module.def("set_tables", set_tables)
       .def("exp", bind(exps, exps))
       .def("short_change", bind(short_changes, short_changes))
+      .def("squared_norm", bind(squared_norms, squared_norms))
       .def("project", bind(projections, projections))
       .def("transport", bind(transports, transports))
       .def("logs", bind(logs, logs))

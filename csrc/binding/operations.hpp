@@ -11,10 +11,27 @@ namespace core {
 
 template <class M>
 void exps(Call& call, const Geometry<M>& geometry, double) {
-  const Batch xs = call.input(0), us = call.input(1), ends = call.matrices(call.shape, call.n);
+  const bool carries = call.inputs.size() > 2;
+  const Batch xs = call.input(0), us = call.input(1), vs = call.input(carries ? 2 : 1);
+  const Batch ends = call.matrices(call.shape, call.n);
+  const Batch carried = carries ? call.matrices(call.shape, call.n) : ends;
   call.run(call.shape, [&](Index item) {
     const auto x = load_frame<M>(xs, item, call.plan.step_slack);
-    ends.store(item, exp(geometry, x, load_tangent(geometry, us, item)));
+    const auto y = exp(geometry, x, load_tangent(geometry, us, item));
+    ends.store(item, y);
+    if (carries) carried.store(item, geometry.project(y, vs.load<typename M::Large>(item)));
+  });
+}
+
+template <class M>
+void squared_norms(Call& call, const Geometry<M>& geometry, double alpha) {
+  using Tall = typename M::Large;
+  const Batch xs = call.input(0), us = call.input(1);
+  const Numbers squares = call.reals(call.shape);
+  call.run(call.shape, [&](Index item) {
+    const Tall u = us.load<Tall>(item);
+    const M along = cross<M>(xs.load<Tall>(item), u);
+    squares.store(item, dot(u, u) + (geometry.blocks() == 1 ? 0 : alpha - 1) * dot(along, along));
   });
 }
 

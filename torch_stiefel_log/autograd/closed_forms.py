@@ -19,7 +19,7 @@ from ..geometry.frames import (
 from ..geometry.geodesic import exp, velocity_at
 from ..geometry.metric import Geometry
 from ..geometry.transport import parallel_transport
-from ..solvers.geodesics import carry, follow, project
+from ..solvers.geodesics import carry, follow, project, squared_norm
 from ..solvers.options import Settings
 from .function import SmoothMap, Tensors, broadcast_batch
 from .modes import recording
@@ -73,7 +73,9 @@ class Follow(ClosedForm):
         return exp(self.geometry, x, u, order)
 
     def value(self, *inputs: Tensor) -> Tensors:
-        return ((follow if len(inputs) == 2 else carry)(self.geometry, self.settings, *inputs),)
+        if len(inputs) == 2:
+            return tuple(follow(self.geometry, self.settings, *inputs))
+        return (carry(self.geometry, self.settings, *inputs),)
 
 
 @portable
@@ -95,13 +97,25 @@ class Flow(SmoothMap):
         x, u, t = inputs
         require_finite(t, "t")
         require_finite(u, "u")
-        point = follow(self.geometry, self.settings, x, t * u)
+        (point,) = follow(self.geometry, self.settings, x, t * u)
         return point, velocity_at(self.geometry, x, u, point)
 
     def local_model(self, order: int, inputs: Tensors, outputs: Tensors) -> Tensors:
         x, u, t = inputs
         point = exp(self.geometry, x, t * u, order)
         return point, velocity_at(self.geometry, x, u, point, order)
+
+
+@portable
+class Step(Flow):
+    """(x, u, v) -> Exp_x(u), and the tangent part of v there. All have one shape."""
+
+    def value(self, *inputs: Tensor) -> Tensors:
+        return tuple(follow(self.geometry, self.settings, *inputs))
+
+    def local_model(self, order: int, inputs: Tensors, outputs: Tensors) -> Tensors:
+        point = exp(self.geometry, inputs[0], inputs[1], order)
+        return point, self.geometry.project(point, inputs[2])
 
 
 @portable
@@ -197,6 +211,12 @@ class Inner(Nearest):
     """(x, u) or (x, u, v) -> the inner product of the tangent parts."""
 
     geometry: Geometry
+    settings: Settings | None = None
+
+    def value(self, *inputs: Tensor) -> Tensors:
+        if self.settings is None or len(inputs) > 2:
+            return super().value(*inputs)
+        return (squared_norm(self.geometry, self.settings, *inputs),)
 
     def blank_outputs(self, *inputs: Tensor) -> Tensors:
         return (blank_numbers(*inputs),)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import tuning
-from ..linalg.batches import add_broadcast_product_, redo
+from ..linalg.batches import add_broadcast_product_, multiply_add, redo
 from ..linalg.matrices import add_identity_, epsilon, in_double, in_precision_of, skew
 from ..linalg.polar import newton_schulz_step
 from .metric import Geometry
@@ -78,6 +78,6 @@ def length_gradient(
     arrival velocity, which follows because the momentum m x^H - x m^H is conserved.
     """
     a, c = split(coefficients)
-    along = geometry.alpha * a - overlap @ c
-    across = (along - along.mH) @ overlap - c.mH
-    return (-2 * along, -2 * c), (c @ overlap - overlap.mH @ across, 2 * across)
+    along = multiply_add(a, overlap, c, 2, beta=-2 * geometry.alpha)
+    across = multiply_add(c.mH, along - along.mH, overlap, -1, beta=-2)
+    return (along, -2 * c), (multiply_add(c @ overlap, overlap.mH, across, -0.5), across)

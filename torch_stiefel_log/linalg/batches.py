@@ -130,6 +130,8 @@ def flat_batch(x: Tensor, like: Tensor) -> Tensor:
 
 def product_summed_to(a: Tensor, b: Tensor, shape: torch.Size) -> Tensor:
     """(a @ b).sum_to_size(shape), without the products themselves. All have equal rank."""
+    if a.shape[:-2] == b.shape[:-2] == shape[:-2]:
+        return a @ b
     dims = list(range(len(shape) - 2))
     row, inner, column = len(dims), len(dims) + 1, len(dims) + 2
     kept = [dim for dim in dims if shape[dim] != 1]

@@ -6,7 +6,7 @@ from geoopt.manifolds.base import ScalingInfo
 from torch import Tensor
 
 from ..arguments import require_between, require_choice, require_positive
-from ..autograd.closed_forms import Flow, Follow, Inner, LowerBound, Project, ProjectFrom
+from ..autograd.closed_forms import Flow, Follow, Inner, LowerBound, Project, ProjectFrom, Step
 from ..autograd.distance import SquaredDistance
 from ..autograd.factors import Polar
 from ..autograd.log import Log
@@ -215,8 +215,12 @@ class FrameManifold(geoopt.Manifold):
         """y = `expmap(x, u)`, and `transp(x, y, v)`. For optimisers: v's values are not checked."""
         (x, u, v), dtype = prepare(self.blocks, x=x, u=u, v=v)
         geometry, settings = self._geometry(x), self._settings()
-        y = Follow(geometry, settings)(x, u)[0]
-        return in_dtype(y, dtype), in_dtype(Project((), geometry, 0, settings)(y, v)[0], dtype)
+        if x.shape == u.shape == v.shape:
+            y, carried = Step(geometry, settings)(x, u, v)
+        else:
+            y = Follow(geometry, settings)(x, u)[0]
+            carried = Project((), geometry, 0, settings)(y, v)[0]
+        return in_dtype(y, dtype), in_dtype(carried, dtype)
 
     def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """The same as `expmap_transp`."""
@@ -236,7 +240,7 @@ class FrameManifold(geoopt.Manifold):
     def component_inner(self, x: Tensor, u: Tensor, v: Tensor | None = None) -> Tensor:
         """`inner` of tangents, `(..., 1, 1)`. For optimisers: it checks and projects no values."""
         (x, *vectors), dtype = prepare(self.blocks, x=x, u=u, **({} if v is None else {"v": v}))
-        product = Inner((), self._geometry(x))(x, *vectors)[0]
+        product = Inner((), self._geometry(x), self._settings())(x, *vectors)[0]
         return scalars_like(product if self.alpha0 == 1 else self.alpha0 * product, dtype, True)
 
     @opaque_to_old_torch

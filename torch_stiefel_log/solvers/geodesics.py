@@ -35,13 +35,14 @@ def step_factors(
     return (on_x, on_u) if (is_short.all() if is_short.numel() != 1 else is_short) else None
 
 
-def follow(geometry: Geometry, settings: Settings, x: Tensor, u: Tensor) -> Tensor:
-    """Exp_x(u)."""
+def follow(geometry: Geometry, settings: Settings, *inputs: Tensor) -> list[Tensor]:
+    """For x and u, Exp_x(u). For a further vector, also its tangent part there."""
 
-    def reference(x: Tensor, u: Tensor) -> list[Tensor]:
-        return [exp(geometry, x, u, change=partial(step_factors, geometry, settings))]
+    def reference(x: Tensor, u: Tensor, *vectors: Tensor) -> list[Tensor]:
+        y = exp(geometry, x, u, change=partial(step_factors, geometry, settings))
+        return [y, *(geometry.project(y, v) for v in vectors)]
 
-    return core.run("exp", geometry, settings, (x, u), reference)[0]
+    return core.run("exp", geometry, settings, inputs, reference)
 
 
 def carry(geometry: Geometry, settings: Settings, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
@@ -66,3 +67,10 @@ def project(
 ) -> Tensor:
     """`Geometry.project` at the nearest frame. The `reference` has the caller's checks."""
     return core.run("project", geometry, settings, (x, u), reference, geometry.alpha**power)[0]
+
+
+def squared_norm(geometry: Geometry, settings: Settings, x: Tensor, u: Tensor) -> Tensor:
+    """`Geometry.inner` of a tangent with itself, with no checks."""
+    return core.run(
+        "squared_norm", geometry, settings, (x, u), lambda *z: [geometry.inner(*z)], geometry.alpha
+    )[0]

@@ -65,6 +65,7 @@ class _GeodesicSteps:
     def __init__(self, model: torch.nn.Module) -> None:
         self._model = model
         self._stacks: list[Stack] = []
+        self._spare: dict[Any, list[Tensor]] = {}
 
     @opaque
     def before(self, optimiser: Optimizer, args: Any, kwargs: Any) -> tuple[Any, Any] | None:
@@ -94,7 +95,7 @@ class _GeodesicSteps:
     @opaque
     @torch.no_grad()
     def _prepare(self, optimiser: Optimizer) -> None:
-        stacks = _stacks_of(optimiser)
+        stacks = _stacks_of(optimiser, self._spare)
         for stack in stacks:
             if epsilon(stack.weights[0]) > torch.finfo(torch.float32).eps:
                 raise ValueError(
@@ -131,7 +132,7 @@ class _GeodesicSteps:
         return name_weights([names.get(id(w), f"a frame {tuple(w.shape)}") for w in weights])
 
 
-def _stacks_of(optimiser: Optimizer) -> list[Stack]:
+def _stacks_of(optimiser: Optimizer, spare: dict[Any, list[Tensor]]) -> list[Stack]:
     """The frames that have a gradient, by all that their step depends on."""
     entries, kinds = recorded_parameters(), {id(None): None}
     stacks: dict[Any, Stack] = {}
@@ -147,7 +148,7 @@ def _stacks_of(optimiser: Optimizer) -> list[Stack]:
             shard = shard_of(weight)
             key = kind, type(weight), weight.shape, weight.dtype, weight.device, shard
             if (stack := stacks.get(key)) is None:
-                stacks[key] = Stack(manifold, shard, [weight])
+                stacks[key] = Stack(manifold, shard, [weight], spare.setdefault(key, []))
             else:
                 stack.weights.append(weight)
     return list(stacks.values())

@@ -1,5 +1,6 @@
 """Weights of one shape and manifold, which take their step together."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,14 +17,25 @@ from ..solvers.geodesics import step_factors
 from .shards import Shard, is_sharded, local
 from .weights import WeightManifold, as_frames, base_of
 
+# A CPU's allocator returns blocks of this size to the system, and then faults them in again.
+_KEPT_ENTRIES = range(2**17, 2**21)
+
 
 class Stack:
     """`project_gradients` comes before an optimiser's step, and `follow` after it.
 
     Where ranks hold rows of tall frames, only p x p products travel. Other shards are gathered.
+    `spare` keeps this stack's working memory from step to step.
     """
 
-    def __init__(self, manifold: geoopt.Manifold, shard: Shard | None, weights: list[Any]) -> None:
+    def __init__(
+        self,
+        manifold: geoopt.Manifold,
+        shard: Shard | None,
+        weights: list[Any],
+        spare: list[Tensor],
+    ) -> None:
+        self._spare = spare
         self.weights, self._manifold, self._shard = weights, manifold, shard
         shape = weights[0].shape
         is_reshaped = isinstance(manifold, WeightManifold)
@@ -34,10 +46,20 @@ class Stack:
     def _local(self, tensors: list[Tensor]) -> list[Tensor]:
         return list(map(local, tensors)) if is_sharded(tensors[0]) else tensors
 
+    def _space(self, slot: int, like: Tensor) -> Tensor:
+        """Room for one stack of tensors `like` this."""
+        shape = len(self.weights), *like.shape
+        if not like.is_cpu or math.prod(shape) not in _KEPT_ENTRIES:
+            return like.new_empty(shape)
+        if not self._spare or self._spare[0].shape != shape:
+            with torch.inference_mode(False):
+                self._spare[:] = [like.new_empty(shape) for _ in range(3)]
+        return self._spare[slot]
+
     def _read(self, tensors: Sequence[Tensor], copy: bool = False) -> Tensor:
         """One contiguous tensor, which is a lone tensor's own memory unless it must be a `copy`."""
         if len(tensors) > 1 or copy:
-            stack = torch.stack(list(tensors)).contiguous()
+            stack = torch.stack(list(tensors), out=self._space(copy, tensors[0]))
         else:
             stack = tensors[0].contiguous().unsqueeze(0)
         return stack if self._shard is None or self._by_rows else self._shard.gather(stack)
@@ -95,7 +117,12 @@ class Stack:
         weights, x = self._local(self.weights), self._x
         stack = self._read(weights)
         moved = self._frames(stack)
-        step = moved - self._held
+        room = (
+            self._frames(self._spare[2])
+            if self._spare and self._spare[2].shape == stack.shape
+            else None
+        )
+        step = torch.sub(moved, self._held, out=room)
         speed = self._cross(step, step) if self._n > self._p else None
         factors = step_factors(self._geometry, self._settings, self._cross(x, step), speed)
         stayed = []

@@ -19,7 +19,7 @@ from .plan import plan_for
 
 __all__ = ["Solve", "run"]
 
-_STEPS, _SOLVES = {"exp", "project"}, {"logs", "means"}
+_STEPS, _SOLVES = {"exp", "project", "squared_norm"}, {"logs", "means"}
 
 
 def _is_chosen(operation: str, settings: Settings, inputs: Sequence[Tensor]) -> bool:
@@ -31,7 +31,12 @@ def _is_chosen(operation: str, settings: Settings, inputs: Sequence[Tensor]) -> 
         return True
     if not inputs[0].is_cpu and sum(x.numel() for x in inputs) > tuning.LARGEST_TRANSFER:
         return False
-    if p > tuning.WIDEST_CORE_FRAME or (operation in _STEPS and n * p > tuning.LARGEST_CORE_STEP):
+    widest = (
+        tuning.WIDEST_CORE_SUBSPACE
+        if settings.closed_form and operation.startswith("log")
+        else tuning.WIDEST_CORE_FRAME
+    )
+    if p > widest or (operation in _STEPS and n * p > tuning.LARGEST_CORE_STEP):
         return False
     return builds.load(inputs[0].is_complex()) is not None
 
