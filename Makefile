@@ -3,9 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 READY := $(VENV)/.built
-CORE := $(wildcard csrc/*) setup.py
+CORE := $(wildcard csrc/*/*) csrc/write_tuning.py torch_stiefel_log/tuning.py setup.py
 
-.PHONY: demo test soak lint strict-core sanitize examples kv-cache molecules paper bench check-package check-oldest
+.PHONY: demo test soak lint strict-core sanitize examples kv-cache molecules paper bench
+.PHONY: compilers check-arm wheel check-package check-oldest
 
 demo: $(READY)
 	$(BIN)/python examples/digits.py configs/digits.toml
@@ -20,16 +21,28 @@ lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/clang-format --dry-run --Werror csrc/*
-	$(BIN)/clang-tidy --quiet csrc/module.cpp -- -std=c++17 \
+	$(BIN)/clang-format --dry-run --Werror csrc/*/*
+	$(BIN)/python csrc/write_tuning.py build/lint
+	$(BIN)/clang-tidy --quiet csrc/binding/module.cpp -- -std=c++17 -Icsrc -Ibuild/lint \
+		-DCORE_NAME=_real -DCORE_SCALAR=double \
 		$$($(BIN)/python -m pybind11 --includes | sed 's/-I/-isystem /g')
 
 strict-core: $(INSTALLED)
-	TSL_CORE_FLAGS="-Wall -Wextra -Werror" $(BIN)/python setup.py -q build_ext --inplace --force
+	TSL_PORTABLE=1 TSL_CORE_FLAGS="-Wall -Wextra -Werror" \
+		$(BIN)/python setup.py -q build_ext --inplace --force
 	touch $(READY)
 
 sanitize: $(INSTALLED)
 	bash .ci/sanitize $(BIN)/python
+
+compilers: $(INSTALLED)
+	bash .ci/compilers $(BIN)/python
+
+check-arm: $(INSTALLED)
+	bash .ci/check-arm $(BIN)/python
+
+wheel: $(INSTALLED)
+	bash .ci/wheel $(BIN)/python
 
 examples: $(READY)
 	$(BIN)/python examples/hermite.py configs/hermite.toml
@@ -47,7 +60,7 @@ molecules: $(READY)
 paper: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/python examples/reproduce_paper.py configs/paper/*.toml
 
-bench: $(READY)
+bench: strict-core
 	$(BIN)/python -m pip install -q geomstats==2.8.0 pogo-torch
 	PYTHONPATH=examples $(BIN)/python benchmarks/run.py
 
@@ -67,6 +80,6 @@ $(INSTALLED): pyproject.toml requirements-dev.txt
 
 # An old core must not outlive a build that fails.
 $(READY): $(INSTALLED) $(CORE)
-	rm -f torch_stiefel_log/solvers/_core*.so
+	rm -f torch_stiefel_log/solvers/core/*.so
 	$(BIN)/python setup.py -q build_ext --inplace --force
 	touch $@

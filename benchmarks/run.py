@@ -6,11 +6,13 @@ PYTHONPATH=examples python benchmarks/run.py [NAME ...]
 import sys
 from pathlib import Path
 
+import baseline_build
 import costs
 import logs
 import scaling
 import steps
 import torch
+import widths
 from matplotlib.figure import Figure
 from support.report import save_figure, save_table
 from threadpoolctl import threadpool_limits
@@ -75,10 +77,30 @@ def measure_scaling() -> None:
     save_table(OUTPUT / "scaling.md", header, scaling.rows())
 
 
+def sweep_widths() -> None:
+    times = widths.sweep()
+    header = [
+        "with backward",
+        "manifold",
+        "widest p",
+        "seconds",
+        "steepest step",
+        "float32 / float64",
+    ]
+    save_table(OUTPUT / "widths.md", header, widths.rows(times))
+    save_figure(OUTPUT / "widths.png", widths.plot(times))
+
+
+def compare_baseline_build() -> None:
+    save_table(OUTPUT / "baseline.md", ["", *baseline_build.OPERATIONS], baseline_build.rows())
+
+
 BENCHMARKS = {
     "logs": compare_logs,
     "costs": compare_costs,
     "steps": compare_steps,
+    "widths": sweep_widths,
+    "baseline": compare_baseline_build,
     "scaling": measure_scaling,
 }
 

@@ -3,6 +3,7 @@
 import re
 
 import pytest
+import torch
 
 import torch_stiefel_log as tsl
 
@@ -22,6 +23,12 @@ def test_code_blocks_run(path, tmp_path, monkeypatch):
     for block in re.findall(r"```python\n(.*?)```", PAGES[path], re.DOTALL):
         exec(compile(block, str(path), "exec"), namespace)
     assert namespace["tsl"] is tsl
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3, 4, 5])
+def test_the_api_page_holds_for_any_seed(seed, tmp_path, monkeypatch):
+    torch.manual_seed(seed)
+    test_code_blocks_run(ROOT / "docs" / "api.md", tmp_path, monkeypatch)
 
 
 def test_links_lead_to_files():

@@ -11,7 +11,7 @@ from .samples import close
 from .scripts import small_config
 
 if torch.__version__ < "2.6":
-    pytest.skip("transformers needs a later torch", allow_module_level=True)
+    pytest.skip("the extra `networks` needs a later torch", allow_module_level=True)
 
 import kv_cache
 import tokenizers

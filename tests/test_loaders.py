@@ -9,7 +9,7 @@ import torch_stiefel_log as tsl
 from .networks import drift, fit, small_network
 
 if torch.__version__ < "2.6":
-    pytest.skip("transformers needs a later torch", allow_module_level=True)
+    pytest.skip("the extra `networks` needs a later torch", allow_module_level=True)
 
 import accelerate
 import peft

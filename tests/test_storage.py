@@ -92,3 +92,20 @@ def test_copies_in_another_dtype_keep_their_manifolds(dtype):
     assert isinstance(prototypes, geoopt.ManifoldParameter)
     assert (prototypes.dtype, repr(prototypes.manifold)) == (dtype, repr(model[-1].manifold))
     close(converted[:7](x.to(dtype)), model[:7](x).detach(), 1e-4)
+
+
+def test_the_files_of_format_3_open():
+    stored = torch.load(FIXTURES / "pickled_model_v3.pt", weights_only=False)
+    model, x = stored["model"], stored["input"]
+    close(model(x), stored["output"], 1e-8)
+    model.load_state_dict(stored["state"], assign=True)
+    assert (model[0].weight.manifold.heads, model[0].weight.manifold.base.blocks) == (2, (1, 2))
+    train(model, tsl.follow_geodesics(torch.optim.SGD(model.parameters(), 0.1), model), x, 1)
+    close(model(x), stored["output after a step"], 1e-8)
+
+
+@pytest.mark.skipif(not torch.__version__.startswith("2.13"), reason="torch's own format varies")
+def test_the_exported_program_of_format_3_runs():
+    stored = torch.load(FIXTURES / "pickled_model_v3.pt", weights_only=False)
+    program = torch.export.load(FIXTURES / "exported_model_v3.pt2").module()
+    close(program(stored["frames"]), stored["exported output"], 1e-8)

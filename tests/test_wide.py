@@ -1,0 +1,76 @@
+"""Frames that are too wide for the core."""
+
+import pytest
+import torch
+
+import torch_stiefel_log as tsl
+from torch_stiefel_log.geometry.metric import Geometry
+from torch_stiefel_log.solvers.derivatives.gradients import log_gradients
+from torch_stiefel_log.solvers.log.stages import solve_logs
+
+from .counting import Count
+from .reference import worst_miss
+from .samples import (
+    C128,
+    F32,
+    F64,
+    TORCH,
+    check_one_direction,
+    close,
+    cluster,
+    each_kind,
+    frames,
+    make,
+    near,
+)
+
+
+@each_kind
+@pytest.mark.parametrize(("n", "p", "length"), [(300, 70, 8.0), (500, 128, 1.0), (400, 170, 1.0)])
+def test_single_precision_meets_its_tolerance(kind, n, p, length):
+    manifold, x = make(kind, p, 0.5), frames(n, p, dtype=F32)
+    y = near(manifold, x, length)
+    nearest = manifold.projx(torch.stack([x, y]).double())
+    assert worst_miss(manifold, nearest[0], manifold.logmap(x, y).double(), nearest[1]) < 1e-5
+
+
+@pytest.mark.parametrize("cosine", [0.3, 1e-4, 1e-6, 0])
+def test_wide_subspaces_at_nearly_right_angles(cosine):
+    basis, cosines = frames(200, 160), torch.linspace(cosine, 1, 80, dtype=F64)
+    y = (basis[:, :80] * cosines + basis[:, 80:] * (1 - cosines**2).sqrt()) @ frames(80, 80)
+    x, y, manifold = basis[:, :80].float(), y.float(), tsl.Grassmann()
+    assert worst_miss(manifold, x, manifold.logmap(x, y), y) < 1e-5
+
+
+@pytest.mark.parametrize("dtype", [F64, C128])
+@pytest.mark.parametrize("angles", [[0, 0, 0], [1e-9, 0.4, 0.4], [1.5, 1.5, 0.1]])
+def test_the_closed_gradient_of_subspaces(angles, dtype):
+    manifold, basis = tsl.Grassmann(options=TORCH), frames(8, 6, dtype=dtype)
+    y = manifold.expmap(basis[:, :3], basis[:, 3:] * torch.tensor(angles, dtype=F64))
+    check_one_direction(manifold.logmap, basis[:, :3], y)
+
+
+def test_a_few_steep_columns_of_a_wide_frame_are_still_searched():
+    """Two columns that each leave by 2.4 radians are past their conjugate point."""
+    small = torch.eye(4, 2, dtype=F64)
+    end = tsl.Stiefel().expmap(small, 2.4 * small.roll(2, 0))
+    rest = cluster(tsl.Stiefel(), 2, 140, 64, radius=0.5)
+    x, y = torch.block_diag(small, rest[0]), torch.block_diag(end, rest[1])
+    parts = tsl.Stiefel().dist2(small, end), tsl.Stiefel().dist2(*rest)
+    assert parts[0] < 2 * 2.4**2 - 0.1
+    close(tsl.Stiefel().dist2(x, y), sum(parts), 1e-8)
+
+
+def test_operations_and_reads_do_not_grow_with_the_batch():
+    settings, points = tsl.Stiefel()._settings(), cluster(tsl.Stiefel(), 2, 1, 140, 66)
+    pair = points[0], tsl.Stiefel().expmap(points[0], 0.01 * points[1])
+
+    def work(batch):
+        x, y = (z.repeat(batch, 1, 1) for z in pair)
+        with Count() as counted:
+            log = solve_logs(Geometry(0.5), settings, x, y).tangent
+            log_gradients(Geometry(0.5), settings, (0, 1), x, y, log, y)
+        return counted.operations, counted.reads
+
+    work(1)  # fills the caches
+    assert work(2) == work(9)
