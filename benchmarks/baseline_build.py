@@ -14,11 +14,12 @@ from torch_stiefel_log.solvers.core import builds
 # The batch, n, p and the dtype.
 CASES = [
     (256, 16, 4, torch.float32),
-    (256, 64, 8, torch.float32),
+    (256, 40, 8, torch.float32),
+    (256, 18, 12, torch.float32),
+    (256, 40, 4, torch.complex64),
+    (4, 680, 4, torch.float32),
+    (4, 40, 32, torch.float32),
     (64, 256, 16, torch.float32),
-    (64, 256, 16, torch.complex64),
-    (16, 1000, 24, torch.float32),
-    (8, 256, 64, torch.float32),
 ]
 OPERATIONS = ["exp", "project", "log with backward", "transport", "mean"]
 

@@ -143,8 +143,11 @@ TIGHT = 0.85  # the cost is convex while every member is within this squared cho
 # The choice of back end
 WIDEST_CORE_FRAME = 64  # past it, a BLAS is the faster
 WIDEST_CORE_SUBSPACE = 32  # past it, LAPACK's factorisations are the faster
-LARGEST_CORE_STEP = 16384  # entries; a step is tall products, which torch takes in single
-LARGEST_CORE_FACTORS = 262144  # batch times p^3, likewise
+SMALL_ITEM = 16384  # n p^2; torch's products are slow on smaller matrices, in any batch
+SMALL_STEP = 262144  # batch times n p^2; under it, torch's time for a step is mostly overhead
+SMALL_SOLVE = 1048576  # the same for a solve, which has more operations
+NARROW_PENALTY = 6  # without AVX2 the core's products count this many times
+LARGEST_CORE_FACTORS = 262144  # batch times p^3, for the p x p part of a step
 LARGEST_TRANSFER = 4194304  # entries worth copying from an accelerator
 ITEM_OVERHEAD = 64  # the fixed work of an item, in units of p^3
 TALL_DISCOUNT = 32  # n p^2 counts this much less, since a log is mostly p x p work

@@ -31,14 +31,22 @@ def _is_chosen(operation: str, settings: Settings, inputs: Sequence[Tensor]) -> 
         return True
     if not inputs[0].is_cpu and sum(x.numel() for x in inputs) > tuning.LARGEST_TRANSFER:
         return False
-    widest = (
-        tuning.WIDEST_CORE_SUBSPACE
-        if settings.closed_form and operation.startswith("log")
-        else tuning.WIDEST_CORE_FRAME
-    )
-    if p > widest or (operation in _STEPS and n * p > tuning.LARGEST_CORE_STEP):
+    build = builds.load(inputs[0].is_complex())
+    is_subspace_log = settings.closed_form and operation.startswith("log")
+    if build is None or p > (
+        tuning.WIDEST_CORE_SUBSPACE if is_subspace_log else tuning.WIDEST_CORE_FRAME
+    ):
         return False
-    return builds.load(inputs[0].is_complex()) is not None
+    if not build.is_narrow and operation not in _STEPS:
+        return True
+    # Here torch multiplies faster, so the core wins only by its lower overhead.
+    weight = (
+        p * (tuning.NARROW_PENALTY if build.is_narrow else 1) * (1 + 3 * inputs[0].is_complex())
+    )
+    if n * p * weight <= tuning.SMALL_ITEM:
+        return True
+    largest = tuning.SMALL_STEP if operation in _STEPS else tuning.SMALL_SOLVE
+    return max(map(torch.numel, inputs)) * weight <= largest
 
 
 def _on_host(x: Tensor) -> Any:
