@@ -147,6 +147,7 @@ SMALL_ITEM = 16384  # n p^2; torch's products are slow on smaller matrices, in a
 SMALL_STEP = 262144  # batch times n p^2; under it, torch's time for a step is mostly overhead
 SMALL_SOLVE = 1048576  # the same for a solve, which has more operations
 NARROW_PENALTY = 6  # without AVX2 the core's products count this many times
+WIDEST_NARROW_STEP = 8  # and past this width, a step's series in double loses to torch's
 LARGEST_CORE_FACTORS = 262144  # batch times p^3, for the p x p part of a step
 LARGEST_TRANSFER = 4194304  # entries worth copying from an accelerator
 ITEM_OVERHEAD = 64  # the fixed work of an item, in units of p^3

@@ -39,6 +39,8 @@ def _is_chosen(operation: str, settings: Settings, inputs: Sequence[Tensor]) -> 
         return False
     if not build.is_narrow and operation not in _STEPS:
         return True
+    if build.is_narrow and operation in _STEPS and p > tuning.WIDEST_NARROW_STEP:
+        return False
     # Here torch multiplies faster, so the core wins only by its lower overhead.
     weight = (
         p * (tuning.NARROW_PENALTY if build.is_narrow else 1) * (1 + 3 * inputs[0].is_complex())
