@@ -33,12 +33,12 @@ def _riemannian(weights: Weights) -> torch.optim.Optimizer:
 
 
 def _pogo(weights: Weights) -> torch.optim.Optimizer:
-    import pogo
+    from pogo import POGO, base
 
     def as_batch(x: torch.Tensor) -> torch.Tensor:
         return x.view(-1, *x.shape[-2:])
 
-    return pogo.POGO(weights, pogo.base.VectorAdam(), RATE, flatten_fn=as_batch, rows=False)
+    return POGO(weights, base.VectorAdam(), RATE, flatten_fn=as_batch, rows=False)
 
 
 OPTIMISERS: dict[str, Callable[[Weights], torch.optim.Optimizer]] = {

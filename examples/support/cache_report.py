@@ -35,7 +35,7 @@ def report(
     save_table(path.with_suffix(".md"), header, rows)
 
     tuned = {method: scores for method, scores in results.items() if len(scores.by_rate) > 1}
-    figure = Figure(figsize=(10.5 if tuned else 6, 3.6))
+    figure = Figure(figsize=(10.5 if tuned else 6, 3.6), layout="constrained")
     by_size, *by_rate = figure.subplots(1, 1 + bool(tuned), squeeze=False)[0]
     (text, whole), percents = next(iter(uncompressed.items())), [100 * each for each in shares]
     for index, (method, scores) in enumerate(results.items()):
@@ -46,6 +46,8 @@ def report(
             means = list(map(statistics.geometric_mean, scores.by_rate.values()))
             by_rate[0].loglog(list(scores.by_rate), means, **style)
             by_rate[0].set(xlabel="learning rate", ylabel="validation perplexity, mean over sizes")
+            by_rate[0].set_xticks(list(scores.by_rate), map(str, scores.by_rate))
+            by_rate[0].set_xticks([], minor=True)
     by_size.axhline(whole, color="grey", linestyle="--", label="whole cache")
     by_size.set(xlabel="size of the cache, %", ylabel="test perplexity", xticks=percents)
     by_size.legend()
