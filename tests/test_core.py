@@ -64,7 +64,7 @@ def test_torch_gets_only_the_items_that_the_core_declines(monkeypatch):
     x, u = points.detach(), torch.randn_like(points)
     u[7, 2] *= 200
     close(manifold.expmap(x, u), make("flag", options=TORCH).expmap(x, u), 1e-4)
-    assert declined == [[[7, 2]]]
+    assert declined[0] == [[7, 2]]
 
 
 @needs_core

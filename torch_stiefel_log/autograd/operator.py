@@ -17,7 +17,7 @@ from torch import Tensor
 from ..geometry.metric import Geometry
 from ..solvers.mean.ranks import Ranks
 from ..solvers.options import Settings, SolverOptions
-from .private import has_tangents, lazy_signs
+from .private import has_tangents, with_views
 
 FORWARD_MODE = (
     "Dual numbers of forward mode do not pass through a compiled, exported or traced map. Use "
@@ -85,9 +85,9 @@ if hasattr(torch.Tag, "cudagraph_unsafe"):
     **_TAGS,
 )
 def _evaluate(inputs: list[Tensor], text: str, reals: list[float]) -> list[Tensor]:
-    if has_tangents(inputs):
-        raise RuntimeError(FORWARD_MODE)
-    with lazy_signs():
+    with with_views():
+        if has_tangents(inputs):
+            raise RuntimeError(FORWARD_MODE)
         outputs = _decode(text, reals).evaluate(inputs)
         # An operator's outputs must be laid out as promised, and share no memory.
         return [x.resolve_conj().clone(memory_format=torch.contiguous_format) for x in outputs]

@@ -32,8 +32,12 @@ def in_dispatch_mode() -> bool:
 
 
 @contextlib.contextmanager
-def lazy_signs() -> Iterator[None]:
-    """Lazy conjugation and negation, which a dispatch mode switches off inside an operator."""
+def with_views() -> Iterator[None]:
+    """Views, and lazy conjugation and negation, which a dispatch mode switches off inside an operator."""
     exclude, keys = torch._C._SetExcludeDispatchKeyGuard, torch._C.DispatchKey
-    with exclude(keys.Conjugate, False), exclude(keys.Negative, False):
+    with (
+        exclude(keys.Conjugate, False),
+        exclude(keys.Negative, False),
+        exclude(keys.ADInplaceOrView, False),
+    ):
         yield
