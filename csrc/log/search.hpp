@@ -120,11 +120,17 @@ class Search {
 
   void finish(Nodes<M> nodes) {
     const Curve<M> curve = straighten(std::move(nodes), tuning::coarse_gradient);
-    if (!may_win(curve)) return;
-    const Log<M> log = challenge(shoot_from(target_, curve.velocity, plan_.search_goal));
-    if (log.length2_to_beat(plan_.tolerance) <= tuning::landed * 2 * curve.cost) return;
-    const Curve<M> fine = straighten(curve.nodes.resample(), plan_.search_goal);
-    challenge(newton(geometry_, target_, fine.velocity, plan_.search_goal, plan_.max_iterations));
+    const auto lands = [&](Log<M> log) {
+      return challenge(std::move(log)).length2_to_beat(plan_.tolerance) <=
+             tuning::landed * 2 * curve.cost;
+    };
+    const auto polish = [&](const Reduced<M>& velocity) {
+      return lands(newton(geometry_, target_, velocity, plan_.search_goal, plan_.max_iterations));
+    };
+    if (!may_win(curve) || lands(shoot_from(target_, curve.velocity, plan_.search_goal))) return;
+    // Up to the canonical metric, Newton's preconditioner holds as far as the cut locus.
+    if (geometry_.alpha > 0.5 || !polish(curve.velocity))
+      polish(straighten(curve.nodes.resample(), plan_.search_goal).velocity);
   }
 
   Curve<M> straighten(Nodes<M> nodes, double gradient, double limit = infinity) {

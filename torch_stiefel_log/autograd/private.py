@@ -33,7 +33,7 @@ def in_dispatch_mode() -> bool:
 
 @contextlib.contextmanager
 def with_views() -> Iterator[None]:
-    """Views, and lazy conjugation and negation, which a dispatch mode switches off inside an operator."""
+    """Views, and lazy conjugation and negation, which a dispatch mode hides from an operator."""
     exclude, keys = torch._C._SetExcludeDispatchKeyGuard, torch._C.DispatchKey
     with (
         exclude(keys.Conjugate, False),

@@ -172,16 +172,21 @@ class Search:
         nodes[:, -1] = ends  # which single precision has moved
         curves = self._straighten(items, nodes, tuning.COARSE_GRADIENT)
         rows = rows_where(self._may_win(items, curves))
-        if len(rows) == 0:
-            return
-        items, curves = items[rows], take(curves, rows)
-        logs = self._try(self.shoot, items, curves.velocity(geometry))
+        items, curves = self._land(self.shoot, items[rows], take(curves, rows))
+        # Up to the canonical metric, Newton's preconditioner holds as far as the cut locus.
+        if geometry.alpha <= 0.5:
+            items, curves = self._land(self.polish, items, curves)
+        if len(items):
+            fine = self._straighten(items, resample(curves.nodes, tuning.FINE), self.goal)
+            self._land(self.polish, items, fine)
+
+    def _land(self, method: Method, items: Tensor, curves: Curves) -> tuple[Tensor, Curves]:
+        """Solve from the curves' velocities. Returns those that found no geodesic as short."""
+        if len(items) == 0:
+            return items, curves
+        logs = self._try(method, items, curves.velocity(self.geometry))
         rows = rows_where(logs.length2_to_beat(self.tolerance) > tuning.LANDED * curves.energy)
-        if len(rows):
-            fine = self._straighten(
-                items[rows], resample(curves.nodes[rows], tuning.FINE), self.goal
-            )
-            self._try(self.polish, items[rows], fine.velocity(geometry))
+        return items[rows], take(curves, rows)
 
     def _straighten(
         self, items: Tensor, nodes: Tensor, gradient: float, limit: float = math.inf
