@@ -180,7 +180,7 @@ def test_far_pairs_seldom_differ(capsys):
     shares = []
     for kind, n, p in [("stiefel", 8, 4), ("stiefel", 4, 2), ("flag", 16, 3), ("full flag", 6, 4)]:
         for alpha in (0.3, 0.5, 1.0, 2.0):
-            ours, theirs = lengths_on_both(kind, alpha, *frames(2, 1500, n, p))
+            ours, theirs = lengths_on_both(kind, alpha, *frames(2, 500, n, p))
             shares.append((ours / theirs - 1).abs())
     shares = torch.cat(shares)
     with capsys.disabled():

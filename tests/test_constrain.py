@@ -18,6 +18,7 @@ import torch_stiefel_log as tsl
 from .networks import drift, fit, small_network
 from .samples import C64, C128, F32, F64, KINDS, close, make
 
+WHOLE_GRAPHS = torch.__version__ >= "2.13"
 MODULES = {
     "tall": (lambda: nn.Linear(3, 8), "weight", 1, (2, 3)),
     "wide": (lambda: nn.Linear(8, 3), "weight", 1, (2, 8)),
@@ -125,7 +126,7 @@ COPIES = {
     "swapped": swapped,
     "assign": loaded_on_meta,
     "to_empty": materialised,
-    "compile": lambda model: torch.compile(model, backend="aot_eager", fullgraph=True),
+    "compile": lambda model: torch.compile(model, backend="aot_eager", fullgraph=WHOLE_GRAPHS),
 }
 
 
@@ -188,6 +189,7 @@ def test_a_plain_optimiser_is_warned_once_and_only_if_it_moves_a_frame():
     assert "follow_geodesics" in str(caught[1].message)
 
 
+@pytest.mark.skipif(not WHOLE_GRAPHS, reason="needs a newer torch")
 def test_a_constrained_model_exports():
     model, x = small_network(), torch.randn(5, 4)
     close(torch.export.export(model, (x,)).module()(x), model(x), 1e-6)
