@@ -38,15 +38,15 @@ template <bool Adjoint, int Stride>
           tile<lanes, width()>(c + i * stride + j, keep || k, factor, a + i * down + k * along,
                                down, along, b + k * stride + j, stride,
                                std::min(tuning::cached_rows, depth - k));
-          j += width();
+          return width();
         };
         // A single vector is the slowest tile, so none is left over needlessly.
         if (stride - j == tile_width || stride - j > tile_width + 1)
-          run(std::integral_constant<int, tile_width>{});
+          j += run(std::integral_constant<int, tile_width>{});
         else if (stride - j > 1)
-          run(std::integral_constant<int, std::min(tile_width, 2)>{});
+          j += run(std::integral_constant<int, std::min(tile_width, 2)>{});
         else
-          run(std::integral_constant<int, 1>{});
+          j += run(std::integral_constant<int, 1>{});
       }
 }
 
