@@ -180,7 +180,8 @@ def test_far_pairs_seldom_differ(capsys):
     shares = []
     for kind, n, p in [("stiefel", 8, 4), ("stiefel", 4, 2), ("flag", 16, 3), ("full flag", 6, 4)]:
         for alpha in (0.3, 0.5, 1.0, 2.0):
-            ours, theirs = lengths_on_both(kind, alpha, *frames(2, 500, n, p))
+            x, y = frames(2, 500, n, p)
+            ours, theirs = (make(kind, p, alpha, options=z).dist(x, y) for z in (NATIVE, TORCH))
             shares.append((ours / theirs - 1).abs())
     shares = torch.cat(shares)
     with capsys.disabled():
