@@ -114,7 +114,7 @@ def test_the_core_checks_shapes_for_itself():
     good = x.numpy()
     for other in (good[0], good[:, :4], np.tile(good, (2, 1, 1)), good.astype(int), good + 0j):
         with pytest.raises((ValueError, IndexError)):
-            builds.load(False).logs(plan, 1, [good, other], True)
+            builds.load(False).logs(plan, 1, [good, other], True, None)
 
 
 @needs_core

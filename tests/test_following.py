@@ -46,6 +46,7 @@ def followed(name, model):
     dtype=st.sampled_from([F32, F64, C128]),
     rate=st.sampled_from([0, 1e-6, 1e-3, 0.05, 0.5, 4]),
 )
+@pytest.mark.usefixtures("both_paths")
 def test_sgd_takes_the_exact_geodesic(kind, shape, alpha, dtype, rate):
     manifold, x = make(kind, shape[-1], alpha), frames(2, *shape, dtype=dtype)
     weights = nn.ParameterList(geoopt.ManifoldParameter(z.clone(), manifold) for z in x)
@@ -171,6 +172,7 @@ def test_a_resumed_run_with_groups_and_a_schedule_equals_an_unbroken_one():
 
 
 @pytest.mark.parametrize("poison", [math.nan, math.inf])
+@pytest.mark.usefixtures("both_paths")
 def test_a_step_that_is_not_finite_is_named_and_undone(poison):
     model = nn.Sequential(nn.Linear(2, 5, False), nn.Linear(2, 5, False))
     tsl.constrain(model, "*")
@@ -184,6 +186,7 @@ def test_a_step_that_is_not_finite_is_named_and_undone(poison):
     assert drift(model[0].weight) < 1e-6 < (model[0].weight - before[0].weight).norm()
 
 
+@pytest.mark.usefixtures("both_paths")
 def test_a_weight_that_is_no_frame_stops_the_step():
     model, x = small_network(), torch.randn(3, 4)
     model[2].weight.data *= 2
@@ -203,6 +206,7 @@ def test_the_layers_frames_follow_and_other_manifolds_are_left_alone():
     close(layer.ball.detach(), -0.2, 1e-6)
 
 
+@pytest.mark.usefixtures("both_paths")
 def test_the_work_depends_on_the_shapes_and_not_on_the_count():
     def work(count):
         model = nn.Sequential(*(nn.Linear(*sides, False) for sides in count * [(4, 40), (40, 4)]))
@@ -214,10 +218,12 @@ def test_the_work_depends_on_the_shapes_and_not_on_the_count():
             optimiser.step()
         return counted.operations, counted.reads
 
+    work(1)  # fills the caches
     assert work(2) == work(30)
 
 
 @pytest.mark.parametrize("steps", [1000, pytest.param(100_000, marks=pytest.mark.slow)])
+@pytest.mark.usefixtures("both_paths")
 def test_single_precision_does_not_drift(steps):
     model = nn.Sequential(nn.Linear(8, 64, False), nn.Linear(64, 64, False))
     tsl.constrain(model, "*")

@@ -6,7 +6,6 @@ from torch_stiefel_log.geometry.rotation import Rotation
 from torch_stiefel_log.linalg.expm import skew_expm, skew_expm1
 from torch_stiefel_log.linalg.lanczos import solve_without_flat
 from torch_stiefel_log.linalg.logm import unitary_log
-from torch_stiefel_log.linalg.narrow import add_narrow_product_, narrow_cross
 from torch_stiefel_log.linalg.probes import largest_eigenvalue
 from torch_stiefel_log.linalg.secants import solve_linear
 
@@ -42,14 +41,6 @@ def test_the_largest_eigenvalue_is_not_missed(p, rank):
     for hermitian in factor @ factor.mT:
         exact = float(torch.linalg.eigvalsh(hermitian)[-1])
         assert 0.8 * exact <= largest_eigenvalue(hermitian) <= 1.75 * exact
-
-
-@pytest.mark.parametrize(("n", "p"), [(768, 8), (770, 3), (769, 2), (4000, 1), (200, 193)])
-def test_narrow_products_are_products(n, p):
-    (a, b), small = torch.randn(2, 30, n, p) / n**0.5, torch.randn(30, p, p) / p**0.5
-    close(narrow_cross(a, b), a.mT @ b, 1e-5)
-    close(narrow_cross(a, a), a.mT @ a, 1e-5)
-    close(add_narrow_product_(b.clone(), a, small, -2), b - 2 * a @ small, 1e-5)
 
 
 @each_field

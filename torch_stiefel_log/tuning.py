@@ -12,8 +12,21 @@ SINGLE_GRAM_ROUNDINGS = 2  # what one correction leaves
 FRAME_STEPS = 10  # more than any drift under the limits needs
 SINGLE_SHARE = 0.3  # of the tolerance; if rounding takes more, a log is solved in double
 CLOSED_FORM_SHARE = 0.7  # the same where no iteration needs a share
+STEP_SLACK = 20  # times the Gram noise: the drift that a step may keep, so corrections are rare
+WIDE_STEP_SLACK = 3  # the same for each root of p, with which that noise grows
+
+# Batches and products
+COMPACT_BELOW = 0.75  # finished items ride along until fewer than this share go on
+CPU_CHUNK_ENTRIES = 262144  # for each thread, which stay in its cache
+ACCELERATOR_CHUNK_ENTRIES = 33554432  # enough to fill a device, in bounded memory
+MIRRORED_GRAM = 192  # from this width on, a part of a product costs more than copying it
+GRAM_BLOCKS = 4  # narrower ones multiply too slowly
+PROBED_COLUMNS = 48  # past it, probes' further operations cost less than one full product
+PROBES = 8  # random vectors, which give a norm to a factor of two or so
+PROBE_POWER = 6  # an eigenvalue's estimate is this root of a norm, and so of its error
 
 # Series
+LARGEST_HORNER_NORM = 0.5  # past it, a squaring saves Horner's rule more than its one product
 LONGEST_SERIES = 100  # terms; only NaN would need more
 LONG_ANGLE = 5.0  # past it, u^H u is too inexact a record of u's small directions
 HALVED_ANGLE = 2.0  # past it the terms cancel in single precision, so a rotation is doubled
@@ -35,9 +48,11 @@ NOISE_ROUNDINGS = 4  # a sum's own error, under which nothing is resolved
 LARGE_ANGLE_COSINE = -0.9  # a unitary's angles are split between this and a right angle
 STRUCTURE_ROUNDINGS = 200  # noise that picks a direction for a half turn
 POLAR_STEPS = 4  # Newton-Schulz steps, for singular values that are roughly one
+WELL_CONDITIONED = 0.6  # the drift under which those steps are faster than an SVD
 NEW_COLUMN_ROUNDINGS = 50  # a shorter column is only the rounding of the others
 KEPT_LENGTH = 0.7  # a column that loses more is orthogonalised again
 ILL_CONDITIONED = 1e3  # the norm of an inverse that a Gram matrix no longer gives
+LONGEST_SINGLE_SUM = 65536  # rows; the core's longer sums would round too much in single precision
 CACHED_ROWS = 96  # of a product's right factor, in the first-level cache
 
 # Linear solves
@@ -143,12 +158,13 @@ TIGHT = 0.85  # the cost is convex while every member is within this squared cho
 # The choice of back end
 WIDEST_CORE_FRAME = 64  # past it, a BLAS is the faster
 WIDEST_CORE_SUBSPACE = 32  # past it, LAPACK's factorisations are the faster
+WIDEST_CORE_STEP = 32  # past it, a step's series in double costs more than torch's overhead
+SHARED_PRODUCT = 2097152  # n p^2; past it, torch's threads gain by sharing one item
 SMALL_ITEM = 16384  # n p^2; torch's products are slow on smaller matrices, in any batch
 SMALL_STEP = 262144  # batch times n p^2; under it, torch's time for a step is mostly overhead
 SMALL_SOLVE = 1048576  # the same for a solve, which has more operations
 NARROW_PENALTY = 6  # without AVX2 the core's products count this many times
 WIDEST_NARROW_STEP = 8  # and past this width, a step's series in double loses to torch's
-LARGEST_CORE_FACTORS = 262144  # batch times p^3, for the p x p part of a step
 LARGEST_TRANSFER = 4194304  # entries worth copying from an accelerator
 ITEM_OVERHEAD = 64  # the fixed work of an item, in units of p^3
 TALL_DISCOUNT = 32  # n p^2 counts this much less, since a log is mostly p x p work

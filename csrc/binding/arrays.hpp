@@ -43,20 +43,22 @@ class Batch {
   M load(Index item, Index first_row = 0, Index rows = 0) const {
     const Index height = rows ? rows : rows_;
     M a(height, cols_,
-        M::fixed_size || height % lanes || cols_ % lanes);  // only padding needs zeros
-    visit(a, item, first_row, [](double* ours, const char* theirs, auto group) {
-      std::memcpy(&group, theirs, sizeof group);
+        M::fixed_size || height % lanes || cols_ % M::width);  // only padding needs zeros
+    visit(a, item, first_row, [](auto* ours, const char* theirs, auto group) {
+      constexpr bool converts = sizeof *ours != sizeof group[0];
+      std::memcpy(converts ? static_cast<void*>(&group) : ours, theirs, sizeof group);
       UNROLL
-      for (size_t i = 0; i < group.size(); ++i) ours[i] = group[i];
+      for (size_t i = 0; i < converts * group.size(); ++i) ours[i] = group[i];
     });
     return a;
   }
   template <class M>
   void store(Index item, const M& a, Index first_row = 0) const {
-    visit(a, item, first_row, [](const double* ours, char* theirs, auto group) {
+    visit(a, item, first_row, [](const auto* ours, char* theirs, auto group) {
+      constexpr bool converts = sizeof *ours != sizeof group[0];
       UNROLL
-      for (size_t i = 0; i < group.size(); ++i) group[i] = ours[i];
-      std::memcpy(theirs, &group, sizeof group);
+      for (size_t i = 0; i < converts * group.size(); ++i) group[i] = ours[i];
+      std::memcpy(theirs, converts ? static_cast<const void*>(&group) : ours, sizeof group);
     });
   }
 
@@ -74,17 +76,19 @@ class Batch {
     require(planes_ == M::planes, "The core was given both real and complex arrays.");
     const Index down = strides_[shape_.size()], across = strides_.back(), cols = cols_;
     char* start = const_cast<char*>(place(item)) + first_row * down;
-    const auto rows = [&](auto number) {
+    const auto rows = [=, &a](auto number) {
       constexpr Index size = sizeof number;
+      // Rows with no gap between them, on either side, are one long row.
+      const bool joins = across == size && down == cols * size && cols % M::width == 0;
+      const Index height = joins ? 1 : a.rows(), length = joins ? a.rows() * cols : cols;
       for (int plane = 0; plane < M::planes; ++plane)
-        for (Index i = 0; i < a.rows(); ++i) {
+        for (Index i = 0; i < height; ++i) {
           auto* ours = a.numbers(i, plane);
           char* theirs = start + i * down + plane * size;
           Index j = 0;
-          for (; across == size && j + lanes <= cols; j += lanes) {
-            function(ours + j, theirs + j * size, std::array<decltype(number), lanes>{});
-          }
-          for (; j < cols; ++j) function(ours + j, theirs + j * across, std::array{number});
+          for (; across == size && j + M::width <= length; j += M::width)
+            function(ours + j, theirs + j * size, std::array<decltype(number), M::width>{});
+          for (; j < length; ++j) function(ours + j, theirs + j * across, std::array{number});
         }
     };
     if (is_single_)

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <numeric>
+#include <optional>
 
 #include "binding/arrays.hpp"
 #include "log/record.hpp"
@@ -39,7 +40,9 @@ class Call {
   Batch matrices(const Shape& batch, Index rows) {
     Shape whole = batch;
     whole.insert(whole.end(), {rows, p});
-    return {py::array(results.emplace_back(py::array(dtype_, whole))), batch, rows, p};
+    const py::array array = room ? *std::exchange(room, {}) : py::array(dtype_, whole);
+    results.push_back(array);
+    return {array, batch, rows, p};
   }
   template <class Number>
   Numbers numbers(const Shape& batch) {
@@ -76,6 +79,7 @@ class Call {
   const Arrays& inputs;
   Index n, p;
   Shape shape;
+  std::optional<py::array> room;                // for the first result
   std::vector<py::object> results{py::none()};  // the first says which items were declined
 
  private:

@@ -9,9 +9,9 @@
 
 namespace core {
 
-template <class M>
-typename M::Large load_frame(const Batch& batch, Index item, double slack = 0) {
-  auto x = batch.load<typename M::Large>(item);
+template <class M, class Tall = typename M::Large>
+Tall load_frame(const Batch& batch, Index item, double slack = 0) {
+  auto x = batch.load<Tall>(item);
   if (!make_frame<M>(x, slack)) throw Declined();
   return x;
 }
@@ -49,7 +49,7 @@ template <class M>
 typename M::Large load_tangent(const Geometry<M>& geometry, const Batch& batch, Index item,
                                double longest = tuning::largest_angle) {
   auto u = batch.load<typename M::Large>(item);
-  if (!(norm(u) * std::max(1.0, 2 * geometry.alpha) < longest)) throw Declined();
+  if (!(geometry.stretch() * norm(u) < longest)) throw Declined();
   return u;
 }
 

@@ -15,8 +15,10 @@ using Operation = void (*)(Call&, const Geometry<M>&, double);
 
 // Sets broadcast over their points alone.
 auto bind(Operation<Small> small, Operation<Large> large, bool takes_sets = false) {
-  return [=](const Plan& plan, Index threads, const Arrays& inputs, double argument) {
+  return [=](const Plan& plan, Index threads, const Arrays& inputs, double argument,
+             const std::optional<py::array>& room) {
     Call call(plan, threads, inputs, takes_sets ? 1 : inputs.size());
+    call.room = room;
     if (call.p <= Small::fixed_size)
       small(call, {call.n, call.p, plan.alpha, plan.blocks}, argument);
     else
@@ -45,7 +47,6 @@ PYBIND11_MODULE(CORE_NAME, module) {
              const Named& frame_doubt) { return Plan{named, blocks, {doubt}, {frame_doubt}}; }));
   module.def("set_tables", set_tables)
       .def("exp", bind(exps, exps))
-      .def("short_change", bind(short_changes, short_changes))
       .def("squared_norm", bind(squared_norms, squared_norms))
       .def("project", bind(projections, projections))
       .def("transport", bind(transports, transports))

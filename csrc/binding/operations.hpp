@@ -9,56 +9,58 @@
 
 namespace core {
 
+// Tries work(item, blank) with a tall matrix in the input's single precision, then in double.
+template <class M, class Work>
+void run_in_own_precision(Call& call, Work work) {
+  call.run(call.shape, [&](Index item) {
+    if constexpr (!M::is_complex)
+      if (call.plan.rounding > epsilon && call.n <= tuning::longest_single_sum &&
+          work(item, Single()))
+        return;
+    if (!work(item, typename M::Large())) throw Declined();
+  });
+}
+
 template <class M>
 void exps(Call& call, const Geometry<M>& geometry, double) {
   const bool carries = call.inputs.size() > 2;
   const Batch xs = call.input(0), us = call.input(1), vs = call.input(carries ? 2 : 1);
   const Batch ends = call.matrices(call.shape, call.n);
   const Batch carried = carries ? call.matrices(call.shape, call.n) : ends;
-  call.run(call.shape, [&](Index item) {
-    const auto x = load_frame<M>(xs, item, call.plan.step_slack);
-    const auto y = exp(geometry, x, load_tangent(geometry, us, item));
+  run_in_own_precision<M>(call, [&](Index item, auto blank) {
+    using Tall = decltype(blank);
+    const Tall u = us.load<Tall>(item);
+    const double longest =
+        std::is_same_v<Tall, Single> ? tuning::halved_angle : tuning::largest_angle;
+    if (!(geometry.stretch() * norm(u) < longest)) return false;
+    const Tall y = exp(geometry, load_frame<M, Tall>(xs, item, call.plan.step_slack), u);
     ends.store(item, y);
-    if (carries) carried.store(item, geometry.project(y, vs.load<typename M::Large>(item)));
+    if (carries) carried.store(item, geometry.project(y, vs.load<Tall>(item)));
+    return true;
   });
 }
 
 template <class M>
 void squared_norms(Call& call, const Geometry<M>& geometry, double alpha) {
-  using Tall = typename M::Large;
   const Batch xs = call.input(0), us = call.input(1);
   const Numbers squares = call.reals(call.shape);
-  call.run(call.shape, [&](Index item) {
-    const Tall u = us.load<Tall>(item);
-    const M along = cross<M>(xs.load<Tall>(item), u);
+  run_in_own_precision<M>(call, [&](Index item, auto u) {
+    u = us.load<decltype(u)>(item);
+    const M along = cross<M>(xs.load<decltype(u)>(item), u);
     squares.store(item, dot(u, u) + (geometry.blocks() == 1 ? 0 : alpha - 1) * dot(along, along));
-  });
-}
-
-template <class M>
-void short_changes(Call& call, const Geometry<M>& geometry, double) {
-  const Batch both = call.input(0), on_x = call.matrices(call.shape, call.p),
-              on_u = call.matrices(call.shape, call.p);
-  const Numbers are_short = call.numbers<bool>(call.shape);
-  call.run(call.shape, [&](Index item) {
-    const auto [along, speed] = load_coefficients<M>(both, item, call.p);
-    if (!(norm(speed) * square(std::max(1.0, 2 * geometry.alpha)) < square(tuning::long_angle)))
-      throw Declined();
-    const Reduced<M> end = end_factors(geometry, along, speed);
-    on_x.store(item, plus_identity(end.top, -1));
-    on_u.store(item, end.rest);
-    are_short.store(item, 1);
+    return true;
   });
 }
 
 template <class M>
 void projections(Call& call, const Geometry<M>& geometry, double weight) {
   const Batch xs = call.input(0), us = call.input(1), ends = call.matrices(call.shape, call.n);
-  call.run(call.shape, [&](Index item) {
-    const auto x = load_frame<M>(xs, item, call.plan.step_slack);
-    auto u = us.load<typename M::Large>(item);
-    if (!(dot(u, u) < infinity)) throw Declined();
+  run_in_own_precision<M>(call, [&](Index item, auto u) {
+    const auto x = load_frame<M, decltype(u)>(xs, item, call.plan.step_slack);
+    u = us.load<decltype(u)>(item);
+    if (!(dot(u, u) < infinity)) return false;
     ends.store(item, geometry.project(x, std::move(u), weight));
+    return true;
   });
 }
 

@@ -44,7 +44,6 @@ Reduced<M> orthonormalise(const Reduced<M>& a) {
 
 template <class M>
 struct Geometry {
-  using Tall = typename M::Large;
   Index n, p, k = std::min(p, n - p);
   double alpha;
   std::vector<Index> edges{0};  // of the blocks
@@ -62,6 +61,7 @@ struct Geometry {
   }
   Index blocks() const { return static_cast<Index>(edges.size()) - 1; }
   double twist() const { return blocks() == 1 ? 0 : 1 - 2 * alpha; }
+  double stretch() const { return std::max(1.0, 2 * alpha); }
   M diagonal_blocks(M a) const { return masked(std::move(a), inside); }
   INLINE M horizontal(const M& a) const {
     M result = skew(a);
@@ -72,6 +72,7 @@ struct Geometry {
     return alpha * dot(v.top, w.top) + dot(v.rest, w.rest);
   }
   // The tangent part of u at x, with its part along x scaled by `weight`.
+  template <class Tall>
   Tall project(const Tall& x, Tall u, double weight = 1) const {
     const M along = cross<M>(x, u);
     add_product(u, 1, x, weight * horizontal(along) - along);

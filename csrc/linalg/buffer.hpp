@@ -66,14 +66,15 @@ template <class T>
 using List = std::vector<T, Pooled<T>>;
 
 // A list of vectors that does not start as zeros.
+template <class Vector>
 class Buffer {
  public:
   Buffer() = default;
   INLINE explicit Buffer(Index size)
-      : size_(size), data_(size ? Pooled<Lanes>().allocate(size) : nullptr) {}
+      : size_(size), data_(size ? Pooled<Vector>().allocate(size) : nullptr) {}
   INLINE Buffer(const Buffer& other) : Buffer(other.size_) {
     // Adding zero keeps this a loop, which for small matrices is faster than a call to memmove.
-    for (Index i = 0; i < size_; ++i) data_[i] = other.data_[i] + Lanes{};
+    for (Index i = 0; i < size_; ++i) data_[i] = other.data_[i] + Vector{};
   }
   Buffer(Buffer&& other) noexcept { swap(other); }
   Buffer& operator=(Buffer other) noexcept {
@@ -81,17 +82,17 @@ class Buffer {
     return *this;
   }
   INLINE ~Buffer() {
-    if (data_ != nullptr) Pooled<Lanes>().deallocate(data_, size_);
+    if (data_ != nullptr) Pooled<Vector>().deallocate(data_, size_);
   }
   void swap(Buffer& other) noexcept {
     std::swap(size_, other.size_);
     std::swap(data_, other.data_);
   }
-  Lanes* data() { return data_; }
+  Vector* data() { return data_; }
 
  private:
   Index size_ = 0;
-  Lanes* data_ = nullptr;
+  Vector* data_ = nullptr;
 };
 
 // The same on the stack. The compiler's own copy moves half vectors, which stalls the next read.

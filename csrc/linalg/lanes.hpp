@@ -1,4 +1,4 @@
-// Four doubles, in the vectors that the target has.
+// Four doubles, in the vectors that the target has, and one such vector of floats.
 #pragma once
 
 #include <cstddef>
@@ -21,6 +21,7 @@ constexpr Index lanes = 4;
 
 #ifdef __AVX__
 using Lanes = double __attribute__((vector_size(lanes * sizeof(double))));
+using Floats = float __attribute__((vector_size(sizeof(Lanes))));
 constexpr int tile_width = 3;  // the most vectors of `lanes` rows that the registers hold
 #else
 // A compiler spills a vector that is wider than its registers, but not two halves.
@@ -37,6 +38,7 @@ struct Lanes {
   friend INLINE Lanes operator*(double a, const Lanes& b) { return {a * b.low, a * b.high}; }
   INLINE void operator+=(const Lanes& b) { *this = *this + b; }
 };
+using Floats = float __attribute__((vector_size(sizeof(Lanes::Half))));
 #ifdef __aarch64__
 constexpr int tile_width = 2;
 #else
@@ -45,5 +47,10 @@ constexpr int tile_width = 1;
 #endif
 
 INLINE double total(const Lanes& v) { return (v[0] + v[2]) + (v[1] + v[3]); }
+INLINE double total(const Floats& v) {
+  double sum = 0;
+  for (size_t i = 0; i < sizeof v / sizeof(float); ++i) sum += v[i];
+  return sum;
+}
 
 }  // namespace core

@@ -1,7 +1,8 @@
 // Dense real or complex matrices in double precision, stored by rows in `Lanes`.
 //
 // Rows and columns are padded with zeros to multiples of `lanes`, and a complex matrix is two real
-// planes. One with a `Size` has at most that many rows and columns, and lives on the stack.
+// planes. One with a `Size` has at most that many rows and columns, and lives on the stack. A real
+// one may be in single precision, which serves for sums and products.
 #pragma once
 
 #include <algorithm>
@@ -29,11 +30,14 @@ class Matrix {
   static constexpr bool is_complex = std::is_same_v<S, Complex>;
   static constexpr int fixed_size = Size;
   static constexpr int planes = is_complex ? 2 : 1;
+  using Real = std::conditional_t<is_complex, double, S>;
+  using Vector = std::conditional_t<std::is_same_v<S, float>, Floats, Lanes>;
+  static constexpr Index width = sizeof(Vector) / sizeof(Real);
 
   Matrix() : Matrix(0, 0) {}
   INLINE Matrix(Index rows, Index cols, bool cleared = true) : rows_(rows), cols_(cols) {
-    if constexpr (Size == 0) storage_ = Buffer(size());
-    if (cleared) each([](Index, Lanes& v) { v = Lanes{}; });
+    if constexpr (Size == 0) storage_ = Buffer<Vector>(size());
+    if (cleared) each([](Index, Vector& v) { v = Vector{}; });
   }
 
   Index rows() const { return rows_; }
@@ -41,16 +45,18 @@ class Matrix {
   Index height() const { return Size ? Size : (rows_ + lanes - 1) & -lanes; }
   Index depth() const { return Size ? Size : rows_; }  // the rows that a sum must cover
   Index stride() const {
-    return Size ? 1 : static_cast<Index>(static_cast<size_t>(cols_ + lanes - 1) / lanes);
+    return Size ? 1 : static_cast<Index>(static_cast<size_t>(cols_ + width - 1) / width);
   }
   Index size() const { return planes * height() * stride(); }
-  Lanes* row(Index i, int plane = 0) { return storage_.data() + (plane * height() + i) * stride(); }
-  const Lanes* row(Index i, int plane = 0) const {
+  Vector* row(Index i, int plane = 0) {
+    return storage_.data() + (plane * height() + i) * stride();
+  }
+  const Vector* row(Index i, int plane = 0) const {
     return const_cast<Matrix*>(this)->row(i, plane);
   }
-  double* numbers(Index i, int plane = 0) { return reinterpret_cast<double*>(row(i, plane)); }
-  const double* numbers(Index i, int plane = 0) const {
-    return reinterpret_cast<const double*>(row(i, plane));
+  Real* numbers(Index i, int plane = 0) { return reinterpret_cast<Real*>(row(i, plane)); }
+  const Real* numbers(Index i, int plane = 0) const {
+    return reinterpret_cast<const Real*>(row(i, plane));
   }
 
   S operator()(Index i, Index j) const {
@@ -72,7 +78,7 @@ class Matrix {
   }
   template <class Function>
   INLINE void each(Function function) {
-    Lanes* data = row(0);
+    Vector* data = row(0);
     for (Index i = 0, count = size(); i < count; i += lanes) {
       UNROLL
       for (Index j = 0; j < lanes; ++j) function(i + j, data[i + j]);
@@ -81,8 +87,8 @@ class Matrix {
 
   // Re tr(a^H b).
   friend INLINE double dot(const Matrix& a, const Matrix& b) {
-    std::array<Lanes, lanes> sums{};
-    const Lanes *left = a.row(0), *right = b.row(0);
+    std::array<Vector, lanes> sums{};
+    const Vector *left = a.row(0), *right = b.row(0);
     for (Index i = 0, count = a.size(); i < count; i += lanes) {
       UNROLL
       for (int j = 0; j < lanes; ++j) sums[j] += left[i + j] * right[i + j];
@@ -90,16 +96,20 @@ class Matrix {
     return total((sums[0] + sums[1]) + (sums[2] + sums[3]));
   }
   friend INLINE void add(Matrix& a, double factor, const Matrix& b) {
-    a.each([factor, other = b.row(0)](Index i, Lanes& v) { v += factor * other[i]; });
+    a.each([factor, other = b.row(0)](Index i, Vector& v) {
+      v += static_cast<Real>(factor) * other[i];
+    });
   }
   friend INLINE void scale(Matrix& a, double factor) {
-    a.each([factor](Index, Lanes& v) { v = factor * v; });
+    a.each([factor](Index, Vector& v) { v = static_cast<Real>(factor) * v; });
   }
 
  private:
   Index rows_, cols_;
-  std::conditional_t<Size != 0, Stacked<Size * planes>, Buffer> storage_;
+  std::conditional_t<Size != 0, Stacked<Size * planes>, Buffer<Vector>> storage_;
 };
+
+using Single = Matrix<float, 0>;
 
 // Anything with dot, add and scale is a vector.
 template <class V>

@@ -6,10 +6,10 @@
 namespace core {
 
 // `Height` rows and `Width` vectors of c <- keep c + factor a b.
-template <int Height, int Width>
-INLINE void tile(Lanes* c, bool keep, double factor, const double* a, Index down, Index along,
-                 const Lanes* b, Index stride, Index depth) {
-  std::array<std::array<Lanes, Width>, Height> sums{};
+template <int Height, int Width, class Vector, class Real>
+INLINE void tile(Vector* c, bool keep, Real factor, const Real* a, Index down, Index along,
+                 const Vector* b, Index stride, Index depth) {
+  std::array<std::array<Vector, Width>, Height> sums{};
   for (Index k = 0; k < depth; ++k) {
     UNROLL
     for (int i = 0; i < Height; ++i) {
@@ -26,11 +26,13 @@ INLINE void tile(Lanes* c, bool keep, double factor, const double* a, Index down
 }
 
 // All tiles of a real product. A `Stride` other than zero is that of every operand.
-template <bool Adjoint, int Stride>
-[[gnu::noinline]] void tiles(Lanes* c, bool keep, double factor, const double* a, Index a_stride,
-                             const Lanes* b, Index stride, Index height, Index depth) {
+template <bool Adjoint, int Stride, class Vector, class Real>
+[[gnu::noinline]] void tiles(Vector* c, bool keep, Real factor, const Real* a, Index a_stride,
+                             const Vector* b, Index stride, Index height, Index depth) {
+  constexpr int widest = std::max<int>(tile_width, sizeof(Lanes) / sizeof(Vector));
   if (Stride) a_stride = stride = Stride;
-  const Index down = Adjoint ? 1 : lanes * a_stride, along = Adjoint ? lanes * a_stride : 1;
+  const Index row = a_stride * sizeof(Vector) / sizeof(Real);
+  const Index down = Adjoint ? 1 : row, along = Adjoint ? row : 1;
   for (Index k = 0; k < depth; k += tuning::cached_rows)
     for (Index i = 0; i < height; i += lanes)
       for (Index j = 0; j < stride;) {
@@ -41,10 +43,10 @@ template <bool Adjoint, int Stride>
           return width();
         };
         // A single vector is the slowest tile, so none is left over needlessly.
-        if (stride - j == tile_width || stride - j > tile_width + 1)
-          j += run(std::integral_constant<int, tile_width>{});
+        if (stride - j == widest || stride - j > widest + 1)
+          j += run(std::integral_constant<int, widest>{});
         else if (stride - j > 1)
-          j += run(std::integral_constant<int, std::min(tile_width, 2)>{});
+          j += run(std::integral_constant<int, std::min(widest, 2)>{});
         else
           j += run(std::integral_constant<int, 1>{});
       }
@@ -62,7 +64,10 @@ INLINE void multiply(C& c, bool keep, double factor, const A& a, const B& b) {
                              Adjoint ? 1 : lanes, Adjoint ? lanes : 1, b.row(0, right), 1,
                              A::fixed_size);
     } else {
-      static constexpr std::array kernels{tiles<Adjoint, 0>, tiles<Adjoint, 1>, tiles<Adjoint, 2>};
+      using Vector = typename C::Vector;
+      static constexpr std::array kernels{tiles<Adjoint, 0, Vector, typename C::Real>,
+                                          tiles<Adjoint, 1, Vector, typename C::Real>,
+                                          tiles<Adjoint, 2, Vector, typename C::Real>};
       const size_t stride = c.stride();
       kernels[a.stride() == c.stride() && stride < kernels.size() ? stride : 0](
           c.row(0, left ^ right), keep || left, weight, a.numbers(0, left), a.stride(),
@@ -71,9 +76,14 @@ INLINE void multiply(C& c, bool keep, double factor, const A& a, const B& b) {
   }
 }
 
-template <class S, int SizeA, int SizeB>
-INLINE Matrix<S, SizeA> operator*(const Matrix<S, SizeA>& a, const Matrix<S, SizeB>& b) {
-  Matrix<S, SizeA> c(a.rows(), b.cols(), false);
+template <bool Adjoint, int Size>
+void multiply(Single& c, bool keep, double factor, const Single& a, const Matrix<double, Size>& b) {
+  multiply<Adjoint>(c, keep, factor, a, tabulate<Single>(b.rows(), b.cols(), b));
+}
+
+template <class S, int Size, class B, class = typename B::Scalar>
+INLINE Matrix<S, Size> operator*(const Matrix<S, Size>& a, const B& b) {
+  Matrix<S, Size> c(a.rows(), b.cols(), false);
   multiply<false>(c, false, 1, a, b);
   return c;
 }
@@ -86,8 +96,8 @@ INLINE void add_product(C& c, double factor, const A& a, const B& b) {
 template <class M, class S, int Size>
 INLINE M cross(const Matrix<S, Size>& a, const Matrix<S, Size>& b) {
   // The tiles of a large operand have `lanes` rows.
-  std::conditional_t<M::fixed_size == 2 && Size == 0, Matrix<S, lanes>, M> c(a.cols(), b.cols(),
-                                                                             false);
+  using Product = std::conditional_t<M::fixed_size == 2 && Size == 0, Matrix<S, lanes>, M>;
+  std::conditional_t<std::is_same_v<S, float>, Single, Product> c(a.cols(), b.cols(), false);
   multiply<true>(c, false, 1, a, b);
   if constexpr (std::is_same_v<decltype(c), M>)
     return c;

@@ -184,10 +184,9 @@ class Project(Nearest):
     settings: Settings | None = None
 
     def value(self, *inputs: Tensor) -> Tensors:
-        if self.settings is None:
+        if self.settings is None or not self.names:
             return super().value(*inputs)
-        x, u = inputs
-        return (project(self.geometry, self.settings, x, u, self.power, super().value),)
+        return (project(self.geometry, self.settings, inputs[0], inputs[1], self.power),)
 
     def formula(self, order: int, *inputs: Tensor) -> Tensor:
         return self.geometry.project(self.checked(order, inputs), inputs[1], self.power)

@@ -78,9 +78,8 @@ class SmoothMap(abc.ABC):
     def evaluate(self, inputs: Sequence[Tensor]) -> Tensors:
         """`value`, whatever modes the caller is in."""
         with exact_arithmetic(inputs[0]):
-            constants = [
-                x.detach() if x.requires_grad or in_dual_level() is not False else x for x in inputs
-            ]
+            may_be_dual = in_dual_level() is not False
+            constants = [x.detach() if may_be_dual or x.requires_grad else x for x in inputs]
             return tuple([y.contiguous() for y in self.value(*constants)])
 
     def gradients(

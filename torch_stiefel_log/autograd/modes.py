@@ -34,20 +34,18 @@ def autocast_is_on(like: Tensor) -> bool:
     return is_available and torch.is_autocast_enabled(kind)
 
 
-class exact_arithmetic:
+def exact_arithmetic(like: Tensor) -> contextlib.AbstractContextManager[None]:
     """A context with no autocast on the device of `like`, and with full float32 products."""
+    precision = _NOTHING if full_precision.is_users_own() else full_precision
+    return _without_autocast(like, precision) if autocast_is_on(like) else precision
 
-    def __init__(self, like: Tensor) -> None:
-        is_on = autocast_is_on(like)
-        self._autocast: Any = torch.autocast(like.device.type, enabled=False) if is_on else _NOTHING
 
-    def __enter__(self) -> None:
-        self._autocast.__enter__()
-        full_precision.__enter__()
-
-    def __exit__(self, *error: object) -> None:
-        full_precision.__exit__(*error)
-        self._autocast.__exit__(*error)
+@contextlib.contextmanager
+def _without_autocast(
+    like: Tensor, inner: contextlib.AbstractContextManager[None]
+) -> Iterator[None]:
+    with torch.autocast(like.device.type, enabled=False), inner:
+        yield
 
 
 @contextlib.contextmanager

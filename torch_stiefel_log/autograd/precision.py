@@ -55,9 +55,18 @@ class _FullPrecision:
     def __init__(self) -> None:
         self._lock, self._calls = threading.RLock(), 0
         self._restore: Callable[[], None] | None = None
+        self._was_entered = False
+
+    def is_users_own(self) -> bool:
+        """Whether products are exact, and not because another thread's call has made them so."""
+        for switch in _SWITCHES:
+            if switch.fp32_precision not in _FULL:
+                return False
+        return bool(_SWITCHES) and not self._was_entered
 
     def __enter__(self) -> None:
         with self._lock:
+            self._was_entered = True
             self._restore = _raise_precision() or self._restore
             self._calls += 1
 

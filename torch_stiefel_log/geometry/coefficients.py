@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import tuning
 from ..linalg.batches import add_broadcast_product_, multiply_add, redo
-from ..linalg.matrices import add_identity_, epsilon, in_double, in_precision_of, skew
+from ..linalg.matrices import add_identity_, in_double, in_precision_of, is_double, skew
 from ..linalg.polar import newton_schulz_step
 from .metric import Geometry
 from .reduced import split
@@ -50,7 +50,7 @@ def series_log(geometry: Geometry, overlap: Tensor) -> Tensor:
 
 def overlap_svd(overlap: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """U, the cosines and V^H. Single precision gets them from double, which is also faster."""
-    if epsilon(overlap) < 1e-10:
+    if is_double(overlap):
         return torch.linalg.svd(overlap)
     exact = in_double(overlap)
     squares, vectors = torch.linalg.eigh(exact.mH @ exact)

@@ -1,17 +1,15 @@
 """Raw tensors as points: the nearest frame, and errors for what is no frame."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from .. import tuning
-from ..linalg.batches import cross_gram
 from ..linalg.batches import gram as gram_of
-from ..linalg.matrices import add_identity_, epsilon, frobenius, largest
+from ..linalg.matrices import add_identity_, epsilon, frobenius, is_double, largest
 from ..linalg.polar import inverse_root
-from ..linalg.probes import PROBED_COLUMNS, probed_norm
+from ..linalg.probes import probed_norm
 
 _SHOWN_ITEMS = 5
 
@@ -47,15 +45,6 @@ def off_manifold(error: Tensor) -> Tensor:
     )
 
 
-def is_frame(
-    x: Tensor, slack: float, cross: Callable[[Tensor, Tensor], Tensor] = cross_gram
-) -> bool:
-    """Whether every |x^H x - I| is under `slack`. For wide frames a few probes estimate it."""
-    if x.shape[-1] <= PROBED_COLUMNS:
-        return largest(frobenius(add_identity_(cross(x, x), -1.0))) <= slack
-    return probed_norm(lambda probes: cross(x @ probes, x).sub_(probes.mH), x) <= slack
-
-
 def gram_and_drift(x: Tensor, name: str) -> tuple[Tensor, float]:
     """x^H x, and the largest Frobenius norm of x^H x - I. Raises if x is plainly no frame."""
     gram = gram_of(x)
@@ -75,10 +64,8 @@ def gram_and_drift(x: Tensor, name: str) -> tuple[Tensor, float]:
 
 def gram_noise(like: Tensor) -> float:
     """The error in x^H x, along any one direction, of a frame that `nearest_frame` returns."""
-    is_double = epsilon(like) < 1e-10
-    return epsilon(like) * (
-        tuning.DOUBLE_GRAM_ROUNDINGS if is_double else tuning.SINGLE_GRAM_ROUNDINGS
-    )
+    roundings = tuning.DOUBLE_GRAM_ROUNDINGS if is_double(like) else tuning.SINGLE_GRAM_ROUNDINGS
+    return epsilon(like) * roundings
 
 
 def nearest_frame(x: Tensor, name: str, order: int = 0, slack: float = 0.0) -> Tensor:
@@ -94,8 +81,10 @@ def frame_correction(x: Tensor, name: str, order: int, slack: float = 0.0) -> Te
     """(x^H x)^(-1/2), or None where `nearest_frame` returns x itself."""
     if not x.requires_grad or not torch.is_grad_enabled():
         order = 0
-    if order == 0 and slack and x.shape[-1] > PROBED_COLUMNS and is_frame(x, slack):
-        return None
+    if order == 0 and slack and x.shape[-1] > tuning.PROBED_COLUMNS:
+        if probed_norm(lambda probes: (probes @ x.mH @ x).sub_(probes), x) <= slack:
+            return None
+        slack = 0  # or a drift near the slack would fail the probes at every step
     gram, drift = gram_and_drift(x, name)
     if order == 0 and drift <= max(slack, gram_noise(x) * math.sqrt(x.shape[-1])):
         return None
@@ -103,8 +92,7 @@ def frame_correction(x: Tensor, name: str, order: int, slack: float = 0.0) -> Te
 
 
 def step_slack(like: Tensor) -> float:
-    """A drift that a step may keep. It is above the noise in measuring one, so it is rare."""
-    return gram_noise(like) * max(20, 3 * math.sqrt(like.shape[-1]))
+    return gram_noise(like) * max(tuning.STEP_SLACK, tuning.WIDE_STEP_SLACK * like.shape[-1] ** 0.5)
 
 
 def require_same_component(overlap: Tensor, name: str) -> None:

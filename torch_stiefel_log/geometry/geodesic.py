@@ -1,7 +1,6 @@
 """The exponential map on n x p tensors: smooth at any rank, with no basis to choose."""
 
-from collections.abc import Callable
-from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +14,17 @@ from .frames import frame_correction, name_items, nearest_frame, require_finite,
 from .metric import Geometry
 from .rotation import Rotation
 
-Factors = tuple[Tensor, Tensor | None] | None
+
+class Factors(NamedTuple):
+    """Exp_x(u) = x + x on_x + u on_u. Square frames have no `on_u`."""
+
+    on_x: Tensor
+    on_u: Tensor | None
+
+    def end(self, x: Tensor, u: Tensor, room: Tensor | None = None) -> Tensor:
+        """With x added last, rounding is relative to the step."""
+        moved = torch.matmul(x, self.on_x, out=room)
+        return (moved if self.on_u is None else add_broadcast_product_(moved, u, self.on_u)).add_(x)
 
 
 def exp(
@@ -23,50 +32,40 @@ def exp(
     x: Tensor,
     u: Tensor,
     order: int = 0,
-    change: Callable[[Tensor, Tensor | None], Factors] | None = None,
+    room: Tensor | None = None,
+    is_frame: bool = False,
 ) -> Tensor:
-    """The geodesic's end point, from raw x and u, with exact derivatives up to `order`.
-
-    `change` stands in for `short_change`.
-    """
+    """The geodesic's end point, from raw x and u, with exact derivatives up to `order`."""
     # The nearest frame is x @ root. Keeping root apart saves a pass over the tall matrix.
-    root, along = frame_correction(x, "x", order, step_slack(x)), x.mH @ u
+    root, along = None if is_frame else frame_correction(x, "x", order, step_slack(x)), x.mH @ u
     speed = gram(u) if x.shape[-2] > x.shape[-1] else None
-    change = change or partial(short_change, geometry, order=order)
-    factors = change(along if root is None else root @ along, speed)
+    factors = short_change(geometry, along if root is None else root @ along, speed, order)
     if factors is None:
         require_resolvable(geometry, u)
         return _long_exp(geometry, x if root is None else x @ root, u, order)
-    on_x, on_u = factors
     if root is not None:
-        on_x = add_identity_(root + root @ on_x, -1.0)
-    # With x added last, rounding is relative to the step.
-    moved = x @ on_x
-    return (moved if on_u is None else add_broadcast_product_(moved, u, on_u)).add_(x)
+        factors = factors._replace(on_x=add_identity_(root + root @ factors.on_x, -1.0))
+    return factors.end(x, u, room)
 
 
 def short_change(
     geometry: Geometry, along: Tensor, speed: Tensor | None, order: int = 0
-) -> Factors:
-    """p x p factors with Exp_x(u) = x + x on_x + u on_u, or None if u is long or not finite.
-
-    Takes x^H u, and u^H u unless the frames are square, where Exp is x exp(A).
-    """
+) -> Factors | None:
+    """From x^H u, and u^H u unless the frames are square. None if u is long or not finite."""
     a = geometry.horizontal(along)
     # A long part that is not tangent would leave its rounding in the normal speed.
     if not largest(frobenius(along)) <= tuning.LONG_ANGLE * a.shape[-1] ** 0.5:
         return None
     if speed is None:
-        return skew_expm1(a, order=order), None
+        return Factors(skew_expm1(a, order=order), None)
     rotation = Rotation(geometry.turn(a), multiply_add(speed, along.mH, along, -1))
     if not rotation.angle <= tuning.LONG_ANGLE:
         return None
-    change, on_u, _ = rotation.whole(order=order)
-    on_x = multiply_add(change, along, on_u, -1)
+    on_x, on_u, _ = rotation.whole(order=order, less=along)
     if geometry.twist:
         twist = skew_expm1(geometry.twist * a, order=order)
-        return multiply_add(on_x + twist, on_x, twist), multiply_add(on_u, on_u, twist)
-    return on_x, on_u
+        on_x, on_u = multiply_add(on_x + twist, on_x, twist), multiply_add(on_u, on_u, twist)
+    return Factors(on_x, on_u)
 
 
 def velocity_at(geometry: Geometry, x: Tensor, u: Tensor, y: Tensor, order: int = 0) -> Tensor:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import tuning
-from ..linalg.expm import skew_expm1
+from ..linalg.expm import skew_expm
 from ..linalg.lobatto import lobatto
 from ..linalg.matrices import add_identity_
 from ..linalg.secants import solve_linear
@@ -48,7 +48,7 @@ class Jacobian:
         self.twist: Tensor | None = None
         if geometry.twist:
             b = times.view(-1, 1, 1, 1) * (geometry.twist * split(velocity)[0])
-            twists = add_identity_(skew_expm1(b, accuracy**2 / tuning.ROUGHEST_GAP))
+            twists = skew_expm(b, accuracy=accuracy**2 / tuning.ROUGHEST_GAP)
             self.twist, self._twists = twists[-1], twists.movedim(0, 2).contiguous()
             self._untwists = (self._twists * weights.unsqueeze(1)).flatten(2).mH
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.batches import gram
-from ..linalg.expm import skew_expm1
+from ..linalg.expm import skew_expm
 from ..linalg.matrices import add_identity_, frobenius, skew
 from .metric import Geometry
 from .rotation import Rotation
@@ -37,7 +37,7 @@ def rotation_of(geometry: Geometry, velocity: Tensor) -> Rotation:
 
 def twist_of(geometry: Geometry, a: Tensor, accuracy: float = 0.0) -> Tensor | None:
     """exp(B), or None where B vanishes."""
-    return add_identity_(skew_expm1(geometry.twist * a, accuracy)) if geometry.twist else None
+    return skew_expm(geometry.twist * a, accuracy=accuracy) if geometry.twist else None
 
 
 class Gap(NamedTuple):

@@ -62,8 +62,8 @@ class Rotation:
             blocks = Blocks(*(z.add_(old, alpha=2) for z, old in zip(squared, blocks, strict=True)))
         return blocks
 
-    def whole(self, accuracy: float = 0.0, order: int = 0) -> Blocks:
-        """The blocks at time 1, with derivatives up to `order`.
+    def whole(self, accuracy: float = 0.0, order: int = 0, less: Tensor | None = None) -> Blocks:
+        """The blocks at time 1, with derivatives up to `order`, and `less` F taken from E.
 
         Horner's rule is h(k) = 1 + (turn h(k + 1) - speed h(k + 2) / (k + 1)) / k, and ends with
         E = h(1), F = h(2) and G = h(3) / 2.
@@ -75,10 +75,13 @@ class Rotation:
             last.add_(turn, alpha=t / (k - 1))
         for step in range(k - 2, 1, -1):
             later, last = last, self._next(last, later, t / step, t * t / (step * (step + 1)), one)
+        if less is not None and turn is not None and not halvings:  # which saves a product
+            return Blocks(
+                multiply_add((turn - less) @ last, self._speed, later, -0.5), last, later / 2
+            )
         change = self._next(last, later, t, t * t / 2, one.new_zeros(()))
-        return self._doubled(
-            Blocks(change, t * last if halvings else last, t * t / 2 * later), halvings
-        )
+        change, f, g = self._doubled(Blocks(change, t * last, t * t / 2 * later), halvings)
+        return Blocks(change if less is None else multiply_add(change, less, f, -1), f, g)
 
     def at(self, times: tuple[float, ...], accuracy: float) -> Blocks:
         """The blocks at several times up to 1, stacked in front. They share the series' terms."""

@@ -6,18 +6,11 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from .. import tuning
+
 # A NamedTuple of tensors that share their first dimension.
 Record = TypeVar("Record", bound=tuple[Tensor, ...])
 Solve = Callable[..., Sequence[Tensor]]
-
-# Finished items ride along, standing still, until fewer than this share of a batch go on.
-COMPACT_BELOW = 0.75
-
-# From this width on, a quarter of a product costs more than the copies that save it.
-_HALVED_GRAM = 192
-
-_CPU_CHUNK_ENTRIES = 2**18
-_ACCELERATOR_CHUNK_ENTRIES = 2**25
 
 
 def _rebuild(like: Record, fields: Iterable[Tensor]) -> Record:
@@ -77,9 +70,9 @@ def rows_where(condition: Tensor, count: int | None = None) -> Tensor:
 def chunks(count: int, entries_per_item: int, device: torch.device) -> list[slice]:
     """Even slices of a batch, small enough to bound memory and to stay in a CPU's cache."""
     if device.type == "cpu":
-        budget = _CPU_CHUNK_ENTRIES * torch.get_num_threads()
+        budget = tuning.CPU_CHUNK_ENTRIES * torch.get_num_threads()
     else:
-        budget = _ACCELERATOR_CHUNK_ENTRIES
+        budget = tuning.ACCELERATOR_CHUNK_ENTRIES
     pieces = min(count, max(1, round(count * entries_per_item / budget)))
     return [slice(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
 
@@ -92,12 +85,16 @@ def cross_gram(x: Tensor, y: Tensor) -> Tensor:
 
 
 def gram(a: Tensor) -> Tensor:
-    """a^H a. For a wide matrix, one block is taken from its mirror image."""
-    if a.shape[-1] < _HALVED_GRAM:
+    """a^H a. For a wide matrix, the blocks under the diagonal are mirrored from those over it."""
+    p = a.shape[-1]
+    if p < tuning.MIRRORED_GRAM or a.requires_grad:
         return a.mH @ a
-    half = a.shape[-1] // 2
-    left, right = a.mH @ a[..., :half], a[..., half:].mH @ a[..., half:]
-    return torch.cat([left, torch.cat([left[..., half:, :].mH, right], -2)], -1)
+    product, width = a.new_empty(*a.shape[:-2], p, p), -(-p // tuning.GRAM_BLOCKS)
+    for first in range(0, p, width):
+        rows = a[..., first : first + width].mH @ a[..., first:]
+        product[..., first:, first : first + width] = rows.mH
+        product[..., first : first + width, first:] = rows
+    return product
 
 
 def multiply_add(c: Tensor, a: Tensor, b: Tensor, factor: float = 1, beta: float = 1) -> Tensor:
@@ -109,17 +106,13 @@ def multiply_add(c: Tensor, a: Tensor, b: Tensor, factor: float = 1, beta: float
     return torch.add(c if beta == 1 else beta * c, a @ b, alpha=factor)
 
 
-def add_broadcast_product_(
-    c: Tensor, a: Tensor, b: Tensor, factor: float = 1, beta: float = 1
-) -> Tensor:
-    """c <- beta c + factor a b, with no temporary as large as c where the layouts allow."""
+def add_broadcast_product_(c: Tensor, a: Tensor, b: Tensor, factor: float = 1) -> Tensor:
+    """c <- c + factor a b, with no temporary as large as c where the layouts allow."""
     if c.ndim == a.ndim == b.ndim == 2:
-        return c.addmm_(a, b, alpha=factor, beta=beta)
+        return c.addmm_(a, b, alpha=factor)
     if a.shape[:-2] != b.shape[:-2] or a.shape[:-2] != c.shape[:-2] or not c.is_contiguous():
-        return (c if beta == 1 else c.mul_(beta)).add_(a @ b, alpha=factor)
-    if c.ndim == 3:
-        return c.baddbmm_(a, b, alpha=factor, beta=beta)
-    c.flatten(0, -3).baddbmm_(a.flatten(0, -3), b.flatten(0, -3), alpha=factor, beta=beta)
+        return c.add_(a @ b, alpha=factor)
+    c.flatten(0, -3).baddbmm_(a.flatten(0, -3), b.flatten(0, -3), alpha=factor)
     return c
 
 

@@ -7,12 +7,10 @@ import math
 
 from torch import Tensor
 
+from .. import tuning
 from .batches import add_broadcast_product_
 from .matrices import add_identity_, epsilon
 from .probes import largest_eigenvalue
-
-# Past this norm a squaring saves Horner's rule more than its one product.
-_LARGEST_HORNER_NORM = 0.5
 
 
 def taylor_degree(reach: float, accuracy: float) -> int:
@@ -32,7 +30,7 @@ def skew_expm1(a: Tensor, accuracy: float = 0.0, order: int = 0) -> Tensor:
     """exp(a) - 1 for finite, nearly skew a, with derivatives up to `order`."""
     square = a @ a
     angle = math.sqrt(largest_eigenvalue(square))
-    halvings = halvings_for(angle, _LARGEST_HORNER_NORM)
+    halvings = halvings_for(angle, tuning.LARGEST_HORNER_NORM)
     scale = 0.5**halvings
     a, square = (scale * a, scale**2 * square) if halvings else (a, square)
     degree = taylor_degree(angle * scale, max(scale * accuracy, epsilon(a) / 2)) + order
@@ -50,5 +48,5 @@ def skew_expm1(a: Tensor, accuracy: float = 0.0, order: int = 0) -> Tensor:
     return total
 
 
-def skew_expm(a: Tensor, order: int = 0) -> Tensor:
-    return add_identity_(skew_expm1(a, order=order))
+def skew_expm(a: Tensor, order: int = 0, accuracy: float = 0.0) -> Tensor:
+    return add_identity_(skew_expm1(a, accuracy, order))

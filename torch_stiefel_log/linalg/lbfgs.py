@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import tuning
-from .batches import COMPACT_BELOW, Record, choose, per_item, put_, rows_where, take
+from .batches import Record, choose, per_item, put_, rows_where, take
 from .matrices import from_real_vectors, real_vectors
 
 State = TypeVar("State")
@@ -77,7 +77,7 @@ def descend(problem: Problem[Record], start: Record, labels: Tensor, max_iterati
         count = int(going.sum())
         if count == 0:
             break
-        if count < COMPACT_BELOW * len(rows):
+        if count < tuning.COMPACT_BELOW * len(rows):
             put_(result, rows, state)
             kept = rows_where(going, count)
             rows, length, going, state = rows[kept], length[kept], going[kept], take(state, kept)

@@ -57,6 +57,10 @@ def epsilon(like: Tensor) -> float:
     return torch.finfo(like.dtype).eps
 
 
+def is_double(like: Tensor) -> bool:
+    return like.dtype in (torch.float64, torch.complex128)
+
+
 def single_precision(like: Tensor) -> torch.dtype:
     return torch.complex64 if like.is_complex() else torch.float32
 

@@ -5,9 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from .. import tuning
 from .matrices import add_identity_, epsilon, frobenius, identity, largest
-
-_WELL_CONDITIONED = 0.6
 
 
 def polar_by_svd(a: Tensor) -> Tensor:
@@ -22,7 +21,7 @@ def polar(a: Tensor) -> Tensor:
     gram, tiny = a.mH @ a, torch.finfo(a.dtype).tiny ** 0.5
     scale = gram.diagonal(dim1=-2, dim2=-1).real.mean(-1)[..., None, None].clamp_min(tiny)
     gram /= scale
-    if (drift := largest(frobenius(gram - identity(gram)))) < _WELL_CONDITIONED:
+    if (drift := largest(frobenius(gram - identity(gram)))) < tuning.WELL_CONDITIONED:
         return a @ (inverse_root(gram, drift) * scale.rsqrt())
     return polar_by_svd(a)
 

@@ -11,25 +11,20 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .. import tuning
 from .matrices import frobenius, largest
 from .noise import fixed_noise
-
-# Past this width, the probes' further operations cost less than one full product.
-PROBED_COLUMNS = 48
-_PROBES = 8
-# The eigenvalue's estimate is this root of a norm, which also takes the root of its error.
-_POWER = 6
 
 
 @functools.lru_cache(maxsize=64)
 def _probes(p: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     with torch.inference_mode(False):
-        noise = fixed_noise((p, _PROBES), torch.empty(0, dtype=dtype, device=device))
-        return noise / math.sqrt(_PROBES)
+        noise = fixed_noise((p, tuning.PROBES), torch.empty(0, dtype=dtype, device=device))
+        return noise.mT.contiguous() / math.sqrt(tuning.PROBES)
 
 
 def probed_norm(apply: Callable[[Tensor], Tensor], like: Tensor) -> float:
-    """The largest Frobenius norm in a batch of linear maps on the rows of `like`."""
+    """The largest Frobenius norm in a batch of linear maps on rows like those of `like`."""
     return largest(frobenius(apply(_probes(like.shape[-1], like.dtype, like.device))))
 
 
@@ -38,13 +33,12 @@ def largest_eigenvalue(hermitian: Tensor) -> float:
     hermitian = hermitian.detach() if hermitian.requires_grad else hermitian
     bound, p = largest(frobenius(hermitian)), hermitian.shape[-1]
     # A series at a large norm has so many terms that narrower matrices gain too.
-    if p * min(max(bound, 1), 4) <= PROBED_COLUMNS or not 1e-4 < bound < math.inf:
+    if p * min(max(bound, 1), 4) <= tuning.PROBED_COLUMNS or not 1e-4 < bound < math.inf:
         return bound
-    scaled = hermitian / bound
 
     def power(vectors: Tensor) -> Tensor:
-        for _ in range(_POWER):
-            vectors = scaled @ vectors
+        for _ in range(tuning.PROBE_POWER):
+            vectors = vectors @ hermitian / bound
         return vectors
 
-    return bound * min(1.0, float(probed_norm(power, hermitian) ** (1 / _POWER)))
+    return bound * min(1.0, float(probed_norm(power, hermitian) ** (1 / tuning.PROBE_POWER)))

@@ -52,16 +52,17 @@ def prepare(blocks: tuple[int, ...] | None, **named: Tensor) -> tuple[list[Tenso
 
     Under autocast half and single precision may meet, and the result is in single.
     """
-    first_name, first = next(iter(named.items()))
+    (first_name, first), *others = named.items()
     working = working_dtype(first, first_name)
+    if problem := shape_problem(first.shape, first_name, blocks):
+        raise ValueError(problem)
     autocast = autocast_is_on(first)
     # Comparing symbolic sizes would tie a compiled graph to their being equal, or not.
     alike, layout = not torch.compiler.is_compiling(), (first.dtype, first.device, first.shape)
-    for name, x in named.items():
-        if x is not first:
-            alike = alike and isinstance(x, Tensor) and (x.dtype, x.device, x.shape) == layout
-            if alike:
-                continue
+    for name, x in others:
+        alike = alike and isinstance(x, Tensor) and (x.dtype, x.device, x.shape) == layout
+        if alike:
+            continue
         if working_dtype(x, name) != working or (x.dtype != first.dtype and not autocast):
             raise TypeError(
                 f"{first_name} has dtype {first.dtype} and {name} has {x.dtype}; "
@@ -77,9 +78,9 @@ def prepare(blocks: tuple[int, ...] | None, **named: Tensor) -> tuple[list[Tenso
     if not alike:
         _require_broadcastable(named)
         tensors = same_rank(tensors)
-    return [
-        x if x.dtype == working else x.to(working) for x in tensors
-    ], working if autocast else first.dtype
+    if autocast or first.dtype != working:
+        tensors = [x.to(working) for x in tensors]
+    return tensors, working if autocast else first.dtype
 
 
 def require_points(x: Tensor, name: str) -> Tensor:

@@ -1,48 +1,35 @@
 """Operations on raw points and vectors that need no iteration."""
 
-from functools import partial
-
 import torch
 from torch import Tensor
 
 from .. import tuning
-from ..geometry.geodesic import Factors, exp, short_change
+from ..geometry.frames import nearest_frame, require_finite, step_slack
+from ..geometry.geodesic import exp
 from ..geometry.metric import Geometry
-from ..geometry.reduced import split
 from ..geometry.transport import parallel_transport
-from ..linalg.batches import redo
+from ..linalg.batches import add_broadcast_product_, redo
 from ..linalg.matrices import frobenius
 from . import core
 from .options import Settings
 
 
-def step_factors(
-    geometry: Geometry, settings: Settings, along: Tensor, speed: Tensor | None
-) -> Factors:
-    """`short_change`. On small matrices, torch's time goes into the number of its operations."""
-
-    def reference(both: Tensor) -> list[Tensor]:
-        factors = short_change(geometry, *split(both))
-        if factors is None or factors[1] is None:
-            return [split(both)[0]] * 2 + [both.new_zeros(both.shape[:-2], dtype=torch.bool)]
-        return [factors[0], factors[1], both.new_ones(both.shape[:-2], dtype=torch.bool)]
-
-    is_small = along.is_cpu and along.numel() * along.shape[-1] <= tuning.LARGEST_CORE_FACTORS
-    if speed is None or speed.shape != along.shape or not is_small:
-        return short_change(geometry, along, speed)
-    both = torch.cat([along, speed], -2)
-    on_x, on_u, is_short = core.run("short_change", geometry, settings, (both,), reference)
-    return (on_x, on_u) if (is_short.all() if is_short.numel() != 1 else is_short) else None
-
-
-def follow(geometry: Geometry, settings: Settings, *inputs: Tensor) -> list[Tensor]:
+def follow(
+    geometry: Geometry,
+    settings: Settings,
+    *inputs: Tensor,
+    room: Tensor | None = None,
+    is_frame: bool = False,
+) -> list[Tensor]:
     """For x and u, Exp_x(u). For a further vector, also its tangent part there."""
 
-    def reference(x: Tensor, u: Tensor, *vectors: Tensor) -> list[Tensor]:
-        y = exp(geometry, x, u, change=partial(step_factors, geometry, settings))
+    def reference(
+        x: Tensor, u: Tensor, *vectors: Tensor, room: Tensor | None = None
+    ) -> list[Tensor]:
+        y = exp(geometry, x, u, 0, room, is_frame)
         return [y, *(geometry.project(y, v) for v in vectors)]
 
-    return core.run("exp", geometry, settings, inputs, reference)
+    return core.run("exp", geometry, settings, inputs, reference, room=room)
 
 
 def carry(geometry: Geometry, settings: Settings, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
@@ -62,11 +49,32 @@ def carry(geometry: Geometry, settings: Settings, x: Tensor, u: Tensor, v: Tenso
     return core.run("transport", geometry, settings, (x, u, v), reference)[0]
 
 
-def project(
-    geometry: Geometry, settings: Settings, x: Tensor, u: Tensor, power: int, reference: core.Solve
-) -> Tensor:
-    """`Geometry.project` at the nearest frame. The `reference` has the caller's checks."""
+def project(geometry: Geometry, settings: Settings, x: Tensor, u: Tensor, power: int) -> Tensor:
+    """`Geometry.project` at the nearest frame."""
+
+    def reference(x: Tensor, u: Tensor) -> list[Tensor]:
+        x = nearest_frame(x, "x", slack=step_slack(x))
+        require_finite(u, "u")
+        return [geometry.project(x, u, power)]
+
     return core.run("project", geometry, settings, (x, u), reference, geometry.alpha**power)[0]
+
+
+def project_gradient(
+    geometry: Geometry, settings: Settings, x: Tensor, u: Tensor
+) -> tuple[Tensor, bool]:
+    """The same for a u of x's shape, which may hold anything, and may be overwritten.
+
+    Also says if x is known to be a frame, which spares `follow` its check.
+    """
+    frames = []
+
+    def reference(x: Tensor, u: Tensor, room: Tensor | None = None) -> list[Tensor]:
+        frames.append(x := nearest_frame(x, "x", slack=step_slack(x)))
+        return [add_broadcast_product_(u, x, geometry.normal(x.mH @ u), -1)]
+
+    (tangent,) = core.run("project", geometry, settings, (x, u), reference, 1, room=u)
+    return tangent, any(frame is x for frame in frames)
 
 
 def squared_norm(geometry: Geometry, settings: Settings, x: Tensor, u: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import tuning
 from ..arguments import require_between, require_choice, require_count
 from ..geometry.frames import gram_noise
-from ..linalg.matrices import epsilon
+from ..linalg.matrices import epsilon, is_double
 
 SolverName = Literal["auto", "scipy"]
 FailurePolicy = Literal["raise", "warn"]
@@ -94,7 +94,7 @@ class Settings:
         return self.on_failure == "raise" and not is_spared
 
     def tolerance(self, like: Tensor) -> float:
-        return self.options.tolerance or (1e-10 if epsilon(like) < 1e-10 else 1e-5)
+        return self.options.tolerance or (1e-10 if is_double(like) else 1e-5)
 
     def at_tolerance_of(self, like: Tensor) -> "Settings":
         """Settings that keep this tolerance in any precision."""
@@ -103,7 +103,7 @@ class Settings:
     def needs_double(self, like: Tensor, size: float) -> bool:
         """Whether single precision would round a log too much, if |C^H C| has this size."""
         share = tuning.CLOSED_FORM_SHARE if self.closed_form else tuning.SINGLE_SHARE
-        return epsilon(like) > 1e-10 and gram_noise(like) * size > share * self.tolerance(like)
+        return not is_double(like) and gram_noise(like) * size > share * self.tolerance(like)
 
     def flat_curvature(self, like: Tensor) -> float:
         """A mean's Hessian has no smaller eigenvalue that can be told from zero."""
@@ -124,7 +124,7 @@ class Settings:
 
     def derivative_goal(self, like: Tensor) -> float:
         """The relative residual at which a derivative's linear solve stops."""
-        return self.tolerance(like) * (50 if epsilon(like) < 1e-10 else 1)
+        return self.tolerance(like) * (50 if is_double(like) else 1)
 
     def derivative_limit(self, like: Tensor) -> float:
         """The relative residual past which a derivative has lost half of its digits."""

@@ -13,7 +13,7 @@ from ..linalg.matrices import epsilon
 from ..manifolds.base import FrameManifold
 from .records import is_riemannian, name_weights, recorded_parameters
 from .shards import shard_of
-from .stacks import Stack
+from .stacks import Stack, stack_type
 from .weights import base_of
 
 AnyOptimizer = TypeVar("AnyOptimizer", bound=Optimizer)
@@ -36,7 +36,7 @@ def follow_geodesics(optimiser: AnyOptimizer, model: torch.nn.Module) -> AnyOpti
     ------
     ValueError
         For L-BFGS and geoopt's optimisers. From `step`, naming the weight: if it is no frame or
-        in half precision, before anything moves; and if its step is not finite, after all the
+        in half precision, before any weight moves; and if its step is not finite, after all the
         others have moved.
     TypeError
         If an argument is no optimiser, or no module.
@@ -65,7 +65,7 @@ class _GeodesicSteps:
     def __init__(self, model: torch.nn.Module) -> None:
         self._model = model
         self._stacks: list[Stack] = []
-        self._spare: dict[Any, list[Tensor]] = {}
+        self._spare: dict[Any, dict[str, Tensor]] = {}
 
     @opaque
     def before(self, optimiser: Optimizer, args: Any, kwargs: Any) -> tuple[Any, Any] | None:
@@ -102,15 +102,13 @@ class _GeodesicSteps:
                     f"{self._names(stack.weights)}: half precision rounds a frame's steps away. "
                     "Keep frames in float32, and use autocast for speed."
                 )
+        for stack in stacks:
             with exact_arithmetic(stack.weights[0]):
-                if strays := stack.remember():
+                if strays := stack.prepare():
                     raise ValueError(
                         f"{self._names(strays)}: off the manifold, or not finite. After loading "
                         "or averaging weights that are no frames, call project_(model)."
                     )
-        for stack in stacks:
-            with exact_arithmetic(stack.weights[0]):
-                stack.project_gradients()
         self._stacks = stacks
 
     @opaque
@@ -132,7 +130,7 @@ class _GeodesicSteps:
         return name_weights([names.get(id(w), f"a frame {tuple(w.shape)}") for w in weights])
 
 
-def _stacks_of(optimiser: Optimizer, spare: dict[Any, list[Tensor]]) -> list[Stack]:
+def _stacks_of(optimiser: Optimizer, spare: dict[Any, dict[str, Tensor]]) -> list[Stack]:
     """The frames that have a gradient, by all that their step depends on."""
     entries, kinds = recorded_parameters(), {id(None): None}
     stacks: dict[Any, Stack] = {}
@@ -148,7 +146,8 @@ def _stacks_of(optimiser: Optimizer, spare: dict[Any, list[Tensor]]) -> list[Sta
             shard = shard_of(weight)
             key = kind, type(weight), weight.shape, weight.dtype, weight.device, shard
             if (stack := stacks.get(key)) is None:
-                stacks[key] = Stack(manifold, shard, [weight], spare.setdefault(key, []))
+                build = stack_type(manifold, shard, weight)
+                stacks[key] = build(manifold, shard, weight, spare.setdefault(key, {}))
             else:
                 stack.weights.append(weight)
     return list(stacks.values())

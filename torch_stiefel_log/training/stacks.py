@@ -1,6 +1,5 @@
 """Weights of one shape and manifold, which take their step together."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,150 +7,163 @@ import geoopt
 import torch
 from torch import Tensor
 
-from ..geometry.frames import is_frame, off_manifold, step_slack
-from ..geometry.geodesic import exp, is_resolvable
-from ..linalg.matrices import add_identity_, frobenius, largest
-from ..linalg.narrow import add_narrow_product_, narrow_cross
-from ..linalg.polar import inverse_root
-from ..solvers.geodesics import step_factors
+from ..geometry.frames import off_manifold, step_slack
+from ..geometry.geodesic import is_resolvable, short_change
+from ..linalg.batches import gram
+from ..linalg.matrices import add_identity_, epsilon, frobenius, largest
+from ..solvers.geodesics import follow, project_gradient
 from .shards import Shard, is_sharded, local
 from .weights import WeightManifold, as_frames, base_of
 
 # A CPU's allocator returns blocks of this size to the system, and then faults them in again.
-_KEPT_ENTRIES = range(2**17, 2**21)
+_KEPT_ENTRIES = range(2**16, 2**21)
 
 
 class Stack:
-    """`project_gradients` comes before an optimiser's step, and `follow` after it.
+    """`prepare` comes before an optimiser's step, and `follow` after it.
 
-    Where ranks hold rows of tall frames, only p x p products travel. Other shards are gathered.
-    `spare` keeps this stack's working memory from step to step.
+    `spare` keeps the working memory from step to step. A sharded weight is gathered.
     """
 
     def __init__(
-        self,
-        manifold: geoopt.Manifold,
-        shard: Shard | None,
-        weights: list[Any],
-        spare: list[Tensor],
+        self, manifold: geoopt.Manifold, shard: Shard | None, weight: Any, spare: dict[str, Tensor]
     ) -> None:
-        self._spare = spare
-        self.weights, self._manifold, self._shard = weights, manifold, shard
-        shape = weights[0].shape
-        is_reshaped = isinstance(manifold, WeightManifold)
-        self._n, self._p = manifold.frame_shape if is_reshaped else shape[-2:]
-        is_one_frame = shape.numel() == self._n * self._p and self._n == shape[0] > self._p
-        self._by_rows = shard is not None and shard.dim == 1 and is_one_frame
+        self.weights, self._manifold, self._shard, self._spare = [weight], manifold, shard, spare
 
-    def _local(self, tensors: list[Tensor]) -> list[Tensor]:
-        return list(map(local, tensors)) if is_sharded(tensors[0]) else tensors
-
-    def _space(self, slot: int, like: Tensor) -> Tensor:
-        """Room for one stack of tensors `like` this."""
-        shape = len(self.weights), *like.shape
-        if not like.is_cpu or math.prod(shape) not in _KEPT_ENTRIES:
-            return like.new_empty(shape)
-        if not self._spare or self._spare[0].shape != shape:
+    def _room(self, name: str, like: Tensor) -> Tensor | None:
+        """For one stack of tensors `like` this, if keeping it pays."""
+        if self._shard or len(self.weights) * like.numel() not in _KEPT_ENTRIES or not like.is_cpu:
+            return None
+        if name not in self._spare or len(self._spare[name]) != len(self.weights):
             with torch.inference_mode(False):
-                self._spare[:] = [like.new_empty(shape) for _ in range(3)]
-        return self._spare[slot]
-
-    def _read(self, tensors: Sequence[Tensor], copy: bool = False) -> Tensor:
-        """One contiguous tensor, which is a lone tensor's own memory unless it must be a `copy`."""
-        if len(tensors) > 1 or copy:
-            stack = torch.stack(list(tensors), out=self._space(copy, tensors[0]))
-        else:
-            stack = tensors[0].contiguous().unsqueeze(0)
-        return stack if self._shard is None or self._by_rows else self._shard.gather(stack)
-
-    def _write(self, tensors: list[Tensor], stack: Tensor) -> None:
-        if self._shard is not None and not self._by_rows:
-            stack = self._shard.own(stack, tensors[0].unsqueeze(0))
-        elif len(tensors) == 1 and tensors[0].is_contiguous():
-            return
-        _copy_each(tensors, stack.unbind())
+                self._spare[name] = like.new_empty(len(self.weights), *like.shape)
+        return self._spare[name]
 
     def _frames(self, stack: Tensor) -> Tensor:
-        """A view `(frames, n, p)`, with this rank's rows."""
         frames = as_frames(self._manifold, stack)
         return frames if frames.ndim == 3 else frames.flatten(0, -3)
 
-    def _cross(self, a: Tensor, b: Tensor) -> Tensor:
-        product = narrow_cross(a, b)
-        return self._shard.ranks.sum(product) if self._shard and self._by_rows else product
+    def _read(self, tensors: Sequence[Tensor], name: str = "") -> Tensor:
+        """One contiguous stack. Unless it has a `name`, it may be a lone tensor's own memory."""
+        parts = _local(tensors)
+        if len(parts) > 1 or name:
+            stack = torch.stack(parts, out=self._room(name, parts[0]))
+        else:
+            stack = parts[0].detach().contiguous().unsqueeze(0)
+        return self._shard.gather(stack) if self._shard else stack
+
+    def _write(self, tensors: Sequence[Tensor], stack: Tensor, frames: Tensor) -> None:
+        """Put the `frames` in the tensors that the `stack` was read from."""
+        parts = _local(tensors)
+        if not frames.is_cpu or frames.data_ptr() != stack.data_ptr():
+            self._frames(stack).copy_(frames)
+        if self._shard:
+            _copy_each(parts, self._shard.own(stack, parts[0].unsqueeze(0)))
+        elif len(parts) > 1 or not parts[0].is_contiguous():
+            _copy_each(parts, stack)
 
     def _weights_where(self, frames: Tensor) -> list[Tensor]:
         flags = frames.view(len(self.weights), -1).any(1).tolist()
         return [weight for weight, flag in zip(self.weights, flags, strict=True) if flag]
 
-    def remember(self) -> list[Tensor]:
-        """Keep the frames from before the step. Returns the weights that are no frames."""
-        self._held = self._x = self._frames(self._read(self._local(self.weights), True))
-        base = base_of(self._manifold)
+    def prepare(self) -> list[Tensor]:
+        """Keep the frames, and project their gradients. Returns the weights that are no frames."""
+        base, given = base_of(self._manifold), [weight.grad for weight in self.weights]
+        self._x = self._hold()
         self._geometry, self._settings = base._geometry(self._x), base._settings()
-        if is_frame(self._x, step_slack(self._x), self._cross):
-            return []
-        gram = self._cross(self._x, self._x)
-        error = add_identity_(gram.clone(), -1.0)
-        if strays := self._weights_where(off_manifold(error)):
-            return strays
-        self._x = self._x @ inverse_root(gram, largest(frobenius(error)))
-        return []
-
-    def project_gradients(self) -> None:
-        given = [weight.grad for weight in self.weights]
         dense = [each.to_dense() if each.is_sparse else each for each in given]
-        gradients = self._local(dense)
-        stack = self._read(gradients)
-        frames = self._frames(stack)
-        add_narrow_product_(
-            frames, self._x, self._geometry.normal(self._cross(self._x, frames)), -1
-        )
-        self._write(gradients, stack)
+        try:
+            self._project_(dense)
+        except ValueError:
+            if strays := self._weights_where(off_manifold(add_identity_(gram(self._x), -1.0))):
+                return strays
+            raise
         for weight, old, new in zip(self.weights, given, dense, strict=True):
             if new is not old:
                 weight.grad = new.to_sparse(old.sparse_dim())
+        return []
+
+    def _hold(self) -> Tensor:
+        return self._frames(self._read(self.weights, "frames"))
+
+    def _project_(self, gradients: list[Tensor]) -> None:
+        stack = self._read(gradients)
+        tangents, self._is_frame = project_gradient(
+            self._geometry, self._settings, self._x, self._frames(stack)
+        )
+        self._write(gradients, stack, tangents)
 
     def follow(self) -> list[Tensor]:
         """Turn the optimiser's change into a geodesic. Returns the weights that had to stay."""
-        weights, x = self._local(self.weights), self._x
-        stack = self._read(weights)
-        moved = self._frames(stack)
-        room = (
-            self._frames(self._spare[2])
-            if self._spare and self._spare[2].shape == stack.shape
-            else None
-        )
-        step = torch.sub(moved, self._held, out=room)
-        speed = self._cross(step, step) if self._n > self._p else None
-        factors = step_factors(self._geometry, self._settings, self._cross(x, step), speed)
-        stayed = []
-        if factors is None or x is not self._held:
-            stayed = self._follow_in_general(moved, step)
-        elif factors[1] is None:
-            moved.copy_(x).baddbmm_(x, factors[0])
-        else:  # `moved` is x + step already
-            add_narrow_product_(moved, x, factors[0])
-            add_narrow_product_(moved, step, add_identity_(factors[1], -1.0))
-        self._write(weights, stack)
+        geometry, x, stack, stayed = self._geometry, self._x, self._read(self.weights), []
+        moved, room = self._frames(stack), self._room("steps", self.weights[0])
+        step = torch.sub(moved, x, out=None if room is None else self._frames(room))
+        lengths = frobenius(step)
+        shortest, longest = map(float, lengths.aminmax())
+        if shortest > 0 and longest * geometry.stretch * epsilon(x) <= 1:
+            (ends,) = follow(geometry, self._settings, x, step, room=moved, is_frame=self._is_frame)
+        else:
+            broken = ~is_resolvable(geometry, step)
+            stays, stayed = (broken | (lengths == 0)).view(-1, 1, 1), self._weights_where(broken)
+            ends = x.where(stays, *follow(geometry, self._settings, x, step.masked_fill_(stays, 0)))
+        self._write(self.weights, stack, ends)
         return stayed
 
-    def _follow_in_general(self, moved: Tensor, step: Tensor) -> list[Tensor]:
-        """For long or broken steps, and after a correction of drift."""
-        x, held, shard = self._x, self._held, self._shard if self._by_rows else None
-        if shard:
-            x, held, step = map(shard.gather, (x, held, step))
-        broken = ~is_resolvable(self._geometry, step)
-        step = step.masked_fill(broken.view(-1, 1, 1), 0)
-        stands_still = (step == 0).flatten(1).all(1).view(-1, 1, 1)
-        ends = torch.where(stands_still, held, exp(self._geometry, x, step))
-        moved.copy_(shard.own(ends, moved) if shard else ends)
-        return self._weights_where(broken)
+
+class RowStack(Stack):
+    """Tall frames whose rows are shared out. Only p x p products travel, unless a step is long or
+    broken, or has drift to remove."""
+
+    _shard: Shard
+
+    def _own(self, tensors: Sequence[Tensor]) -> Tensor:
+        return torch.stack(_local(tensors)).flatten(2)
+
+    def _put(self, tensors: Sequence[Tensor], rows: Tensor) -> None:
+        parts = _local(tensors)
+        _copy_each(parts, rows.view(len(parts), *parts[0].shape))
+
+    def _cross(self, a: Tensor, b: Tensor) -> Tensor:
+        return self._shard.ranks.sum(a.mH @ b)
+
+    def _hold(self) -> Tensor:
+        x = self._own(self.weights)
+        drift = largest(frobenius(add_identity_(self._cross(x, x), -1.0)))
+        self._gathers = not drift <= step_slack(x)
+        return super()._hold() if self._gathers else x
+
+    def _project_(self, gradients: list[Tensor]) -> None:
+        if self._gathers:
+            return super()._project_(gradients)
+        x, rows = self._x, self._own(gradients)
+        return self._put(gradients, rows - x @ self._geometry.normal(self._cross(x, rows)))
+
+    def follow(self) -> list[Tensor]:
+        if not self._gathers:
+            x, step = self._x, self._own(self.weights) - self._x
+            if factors := short_change(
+                self._geometry, self._cross(x, step), self._cross(step, step)
+            ):
+                self._put(self.weights, factors.end(x, step))
+                return []
+            self._x, self._is_frame = self._shard.gather(x), True
+        return super().follow()
 
 
-def _copy_each(targets: list[Tensor], sources: Sequence[Tensor]) -> None:
+def stack_type(manifold: geoopt.Manifold, shard: Shard | None, weight: Tensor) -> type[Stack]:
+    if shard is None or shard.dim != 1:
+        return Stack
+    n, p = manifold.frame_shape if isinstance(manifold, WeightManifold) else weight.shape[-2:]
+    return RowStack if weight.numel() == n * p and len(weight) == n > p else Stack
+
+
+def _local(tensors: Sequence[Tensor]) -> list[Tensor]:
+    return list(map(local, tensors) if is_sharded(tensors[0]) else tensors)
+
+
+def _copy_each(targets: list[Tensor], stack: Tensor) -> None:
     if copy_all := getattr(torch, "_foreach_copy_", None):
-        copy_all(targets, sources)
+        copy_all(targets, stack.unbind())
     else:
-        for target, source in zip(targets, sources, strict=True):
+        for target, source in zip(targets, stack, strict=True):
             target.copy_(source)

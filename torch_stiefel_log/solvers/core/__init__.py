@@ -17,38 +17,39 @@ from ..options import Settings
 from . import builds
 from .plan import plan_for
 
-__all__ = ["Solve", "run"]
-
 _STEPS, _SOLVES = {"exp", "project", "squared_norm"}, {"logs", "means"}
 
 
-def _is_chosen(operation: str, settings: Settings, inputs: Sequence[Tensor]) -> bool:
-    backend, (n, p) = settings.options.backend, inputs[0].shape[-2:]
-    if backend == "torch" or (settings.solver == "scipy" and operation in _SOLVES):
+def _is_faster(operation: str, settings: Settings, build: Any, inputs: Sequence[Tensor]) -> bool:
+    like, is_step = inputs[0], operation in _STEPS
+    n, p = like.shape[-2:]
+    is_subspace_log = settings.closed_form and operation.startswith("log")
+    widest = tuning.WIDEST_CORE_SUBSPACE if is_subspace_log else tuning.WIDEST_CORE_FRAME
+    if p > (tuning.WIDEST_NARROW_STEP if build.is_narrow and is_step else widest):
         return False
+    if not like.is_cpu and sum(x.numel() for x in inputs) > tuning.LARGEST_TRANSFER:
+        return False
+    if not build.is_narrow and not is_step:
+        return True
+    entries = max(map(torch.numel, inputs))
+    if not build.is_narrow and not like.is_complex() and p <= tuning.WIDEST_CORE_STEP:
+        return n * p * p <= tuning.SHARED_PRODUCT or entries >= n * p * torch.get_num_threads()
+    # Here torch multiplies faster, so the core wins only by its lower overhead.
+    weight = p * (tuning.NARROW_PENALTY if build.is_narrow else 1) * (1 + 3 * like.is_complex())
+    largest = tuning.SMALL_STEP if is_step else tuning.SMALL_SOLVE
+    return n * p * weight <= tuning.SMALL_ITEM or entries * weight <= largest
+
+
+def _choose(operation: str, settings: Settings, inputs: Sequence[Tensor]) -> Any:
+    """The build of the core that takes this call, or None."""
+    backend = settings.options.backend
+    if backend == "torch" or (settings.solver == "scipy" and operation in _SOLVES):
+        return None
+    build = builds.load(inputs[0].is_complex())
     if backend == "native":
         builds.require_core()
-        return True
-    if not inputs[0].is_cpu and sum(x.numel() for x in inputs) > tuning.LARGEST_TRANSFER:
-        return False
-    build = builds.load(inputs[0].is_complex())
-    is_subspace_log = settings.closed_form and operation.startswith("log")
-    if build is None or p > (
-        tuning.WIDEST_CORE_SUBSPACE if is_subspace_log else tuning.WIDEST_CORE_FRAME
-    ):
-        return False
-    if not build.is_narrow and operation not in _STEPS:
-        return True
-    if build.is_narrow and operation in _STEPS and p > tuning.WIDEST_NARROW_STEP:
-        return False
-    # Here torch multiplies faster, so the core wins only by its lower overhead.
-    weight = (
-        p * (tuning.NARROW_PENALTY if build.is_narrow else 1) * (1 + 3 * inputs[0].is_complex())
-    )
-    if n * p * weight <= tuning.SMALL_ITEM:
-        return True
-    largest = tuning.SMALL_STEP if operation in _STEPS else tuning.SMALL_SOLVE
-    return max(map(torch.numel, inputs)) * weight <= largest
+        return build
+    return build if build and _is_faster(operation, settings, build, inputs) else None
 
 
 def _on_host(x: Tensor) -> Any:
@@ -65,15 +66,18 @@ def run(
     inputs: Sequence[Tensor],
     reference: Solve,
     argument: float = 0.0,
+    room: Tensor | None = None,
 ) -> list[Tensor]:
-    """`reference(*inputs)`, or the same from the core. Leading dimensions are one batch."""
-    if not _is_chosen(operation, settings, inputs):
-        return list(reference(*inputs))
+    """`reference(*inputs)`, or the same from the core. Leading dimensions are one batch.
+
+    The first result may be written to `room`, which saves a CPU the faults of fresh memory.
+    """
+    if (build := _choose(operation, settings, inputs)) is None:
+        return list(reference(*inputs) if room is None else reference(*inputs, room=room))
     like = inputs[0]
-    build = builds.load(like.is_complex())
     plan = plan_for(build, geometry, settings, *like.shape[-2:], like.dtype)
-    arrays = list(map(_on_host, inputs))
-    declined, *arrays = getattr(build, operation)(plan, torch.get_num_threads(), arrays, argument)
+    given = list(map(_on_host, inputs)), argument, None if room is None else _on_host(room)
+    declined, *arrays = getattr(build, operation)(plan, torch.get_num_threads(), *given)
     results = list(map(torch.from_numpy, arrays))
     if not like.is_cpu:
         results = [x.to(like.device) for x in results]

@@ -13,7 +13,7 @@ from ... import tuning
 from ...geometry.metric import Geometry
 from ...geometry.preconditioner import approximate_inverse, mean_square_angle
 from ...geometry.reduced import end_gap
-from ...linalg.batches import COMPACT_BELOW, put_, rows_where
+from ...linalg.batches import put_, rows_where
 from ...linalg.matrices import epsilon, frobenius, from_real_vectors, shorten, single_precision
 from ...linalg.secants import Secants, as_rows
 from .record import Logs, record, unsolved
@@ -64,7 +64,7 @@ def shoot(
         count, level = torch.stack([going.to(levels.dtype), levels]).sum(1).tolist()
         count, vector = int(count) * (iteration < max_iterations), gap.vector
         # Finished items ride along, standing still, until enough of them can leave together.
-        if count < COMPACT_BELOW * len(rows):
+        if count < tuning.COMPACT_BELOW * len(rows):
             put_(
                 result,
                 rows,

@@ -12,7 +12,7 @@ from ...geometry.metric import Geometry
 from ...geometry.reduced import split
 from ...linalg.batches import put_, redo, rows_where, take
 from ...linalg.logm import unitary_log
-from ...linalg.matrices import epsilon, frobenius, in_double
+from ...linalg.matrices import epsilon, frobenius, in_double, is_double
 from .. import core
 from ..options import Settings
 from ..policy import Solver, search_budget
@@ -70,7 +70,7 @@ def _pairs_in_enough_precision(settings: Settings, x: Tensor, y: Tensor) -> Pair
     p = x.shape[-1]
     if not settings.needs_double(x, p**0.5):
         pairs = Pairs(nearest_frame(x, "x"), nearest_frame(y, "y"))
-        if epsilon(x) < torch.finfo(torch.float32).eps or len(pairs.overlap) == 0:
+        if is_double(x) or len(pairs.overlap) == 0:
             return pairs
         # C^H C grows from 1 to (pi / 2)^2 as the cosines fall from 1 to 0.
         squared_sine = 1 - float(frobenius(pairs.overlap).min()) ** 2 / p
