@@ -2,6 +2,8 @@ import pytest
 import scipy.linalg
 import torch
 
+from torch_stiefel_log.geometry.jacobian import Jacobian
+from torch_stiefel_log.geometry.metric import Geometry
 from torch_stiefel_log.geometry.rotation import Rotation
 from torch_stiefel_log.linalg.expm import skew_expm, skew_expm1
 from torch_stiefel_log.linalg.lanczos import solve_without_flat
@@ -87,3 +89,22 @@ def test_a_linear_solve_solves_each_item_and_owns_up_to_a_singular_one():
     close(x[2], 0, 0)
     assert x.isfinite().all()
     assert (residual > 1e-6).tolist() == [False, True, False, False]
+
+
+@each_field
+@pytest.mark.parametrize("blocks", [(), (1, 1, 1, 1), (2, 2)])
+@pytest.mark.parametrize("alpha", [0.1, 0.5, 1.0])
+def test_a_jacobians_solve_is_as_exact_as_it_says(alpha, blocks, dtype):
+    """It takes its last step on trust where the preconditioner's error is bounded."""
+    geometry = Geometry(alpha, blocks)
+    for length in (0.01, 0.1, 0.4, 0.8):
+        velocity, change = torch.randn(2, 40, 8, 4, dtype=dtype)
+        velocity[:10, 4:], velocity[10:20, :4], velocity[20:30, :, 2:] = 0, 0, 0
+        for z in (velocity, change):
+            z[:, :4] = geometry.horizontal(z[:, :4])
+        velocity *= length / torch.linalg.matrix_norm(velocity, keepdim=True)
+        jacobian = Jacobian(geometry, velocity, 1e-15)
+        gap = jacobian(change)
+        for goal in (1e-2, 1e-4, 1e-6, 1e-9):
+            missed = jacobian(jacobian.solve(gap, goal)[0]) - gap
+            assert (missed.norm(dim=(1, 2)) <= goal * gap.norm(dim=(1, 2))).all()

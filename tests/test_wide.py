@@ -69,7 +69,7 @@ def test_operations_and_reads_do_not_grow_with_the_batch():
         x, y = (z.repeat(batch, 1, 1) for z in pair)
         with Count() as counted:
             log = solve_logs(Geometry(0.5), settings, x, y).tangent
-            log_gradients(Geometry(0.5), settings, (0, 1), x, y, log, y)
+            log_gradients(Geometry(0.5), settings, (0, 1), (), x, y, log, y)
         return counted.operations, counted.reads
 
     work(1)  # fills the caches

@@ -48,10 +48,12 @@ PYBIND11_MODULE(CORE_NAME, module) {
   module.def("set_tables", set_tables)
       .def("exp", bind(exps, exps))
       .def("squared_norm", bind(squared_norms, squared_norms))
+      .def("drift", bind(drifts, drifts))
       .def("project", bind(projections, projections))
       .def("transport", bind(transports, transports))
       .def("logs", bind(logs, logs))
       .def("log_gradients", bind(log_gradients, log_gradients))
+      .def("distance_gradients", bind(distance_gradients, distance_gradients))
       .def("means", bind(means, means, true))
       .def("mean_gradients", bind(mean_gradients, mean_gradients, true));
 }

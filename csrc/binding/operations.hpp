@@ -41,6 +41,17 @@ void exps(Call& call, const Geometry<M>& geometry, double) {
 }
 
 template <class M>
+void drifts(Call& call, const Geometry<M>&, double) {
+  const Batch xs = call.input(0);
+  const Numbers norms = call.reals(call.shape);
+  run_in_own_precision<M>(call, [&](Index item, auto x) {
+    x = xs.load<decltype(x)>(item);
+    norms.store(item, norm(plus_identity(cross<M>(x, x), -1)));
+    return true;
+  });
+}
+
+template <class M>
 void squared_norms(Call& call, const Geometry<M>& geometry, double alpha) {
   const Batch xs = call.input(0), us = call.input(1);
   const Numbers squares = call.reals(call.shape);
@@ -119,6 +130,23 @@ void log_gradients(Call& call, const Geometry<M>& geometry, double) {
     const Reduced<M> inside = inverse.solve(coordinates, call.plan.derivative_goal);
     at_x.store(item, size * inverse.base_gradient(inside, b, coordinates));
     at_y.store(item, size * inverse.target_gradient(inside, b, coordinates, y));
+  });
+}
+
+template <class M>
+void distance_gradients(Call& call, const Geometry<M>&, double alpha) {
+  const Batch xs = call.input(0), ys = call.input(1),
+              all(call.inputs.at(2), call.shape, 2 * call.p, call.p);
+  const Batch overlaps(call.inputs.at(3), call.shape, call.p, call.p);
+  const Batch at_x = call.matrices(call.shape, call.n), at_y = call.matrices(call.shape, call.n);
+  run_in_own_precision<M>(call, [&](Index item, auto blank) {
+    const auto x = xs.load<decltype(blank)>(item), y = ys.load<decltype(blank)>(item);
+    const auto [a, c] = load_coefficients<M>(all, item, call.p);
+    const M overlap = overlaps.load<M>(item), along = 2 * (overlap * c - alpha * a);
+    const M across = -2 * (adjoint(c) + skew(along) * overlap);
+    at_x.store(item, combine(x, along, y, -2 * c));
+    at_y.store(item, combine(x, across, y, c * overlap - 0.5 * cross<M>(overlap, across)));
+    return true;
   });
 }
 

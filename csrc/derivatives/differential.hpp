@@ -30,8 +30,7 @@ class InverseDifferential : public Tangent<M> {
                   plan.derivative_goal / tuning::jacobian_margin),
         outside_(geometry.p, geometry.p) {
     end_ = rotate(Reduced<M>::origin(geometry.p) * twist_);
-    if (!(Rotation(geometry, this->velocity).reach() < tuning::longest_core_jacobian))
-      throw Declined();
+    if (!(reversed_.angle() < tuning::longest_core_jacobian)) throw Declined();
     if (geometry.n <= 2 * geometry.p) return;
     const M factor = reversed_.outside();
     const Cholesky gram(cross<M>(factor, factor));

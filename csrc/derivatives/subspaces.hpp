@@ -37,8 +37,7 @@ std::optional<std::pair<Tall, Tall>> subspace_gradients(const Plan& plan, const 
       on_x * c_h;
   const auto tangent = [&](const Tall& own, const Tall& other, const M& across, const M& of_b,
                            const M& of_other, const M& b_seen) {
-    Tall gradient = b * of_b;
-    add_product(gradient, 1, other, of_other);
+    Tall gradient = combine(b, of_b, other, of_other);
     add_product(gradient, -1, own, sym(b_seen * of_b + across * of_other));
     return gradient;
   };

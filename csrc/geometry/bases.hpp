@@ -35,8 +35,7 @@ struct Tangent {
   Tall lift(Reduced<M> inside, const Tall& b, const Reduced<M>& b_coordinates,
             const M& outside) const {
     add_product(inside, -1, b_coordinates, outside);
-    Tall result = b * outside;
-    add_product(result, 1, x, inside.top);
+    Tall result = combine(b, outside, x, inside.top);
     add_product(result, 1, q, inside.rest);
     return result;
   }

@@ -13,8 +13,7 @@ Tall exp(const Geometry<M>& geometry, Tall x, const Tall& u) {
   Reduced<M> end = rotation.apply(1, Reduced<M>::origin(geometry.p), epsilon);
   if (geometry.twist() != 0) end = end * skew_expm(geometry.twist() * a, epsilon);
   // With x added last, rounding is relative to the step.
-  Tall change = u * end.rest;
-  add_product(change, 1, x, plus_identity(end.top - along * end.rest, -1));
+  const Tall change = combine(u, end.rest, x, plus_identity(end.top - along * end.rest, -1));
   return std::move(x) + change;
 }
 

@@ -14,40 +14,46 @@ class Jacobian {
   Jacobian(const Geometry<M>& geometry, Reduced<M> velocity, double accuracy)
       : geometry_(geometry), velocity_(std::move(velocity)) {
     const Rotation rotation(geometry, velocity_);
-    const double angle =
-        std::max(rotation.reach(), std::abs(geometry.twist()) * norm(velocity_.top));
+    angle_ = std::max(rotation.reach(), std::abs(geometry.twist()) * norm(velocity_.top));
     int degree = 1;
-    for (double error = square(angle) / 3;
+    for (double error = square(angle_) / 3;
          error > tuning::quadrature_slack * accuracy && degree < tuning::largest_core_rule;
          ++degree)
-      error *= square(angle / 2) / ((2 * degree + 1) * (2 * degree + 2));
+      error *= square(angle_ / 2) / ((2 * degree + 1) * (2 * degree + 2));
     const Rule& rule = lobatto(degree);
     const M one = identity<M>(geometry.p);
     first_weight_ = rule.weights[0];
     nodes_.reserve(degree);
     for (int i = 1; i <= degree; ++i) {
       const double t = rule.times[i];
-      nodes_.push_back({t, rule.weights[i], 1, one, t * one, t * t / 2 * one,
-                        geometry.twist() != 0
-                            ? skew_expm(t * geometry.twist() * velocity_.top, accuracy)
-                            : one});
+      nodes_.push_back({t, rule.weights[i], 1, one, t * one, t * t / 2 * one, one});
     }
+    M twisted = one;
+    for (int k = 1; geometry.twist() != 0 && k < tuning::longest_series && norm(twisted) > accuracy;
+         ++k) {
+      twisted = geometry.twist() / k * (twisted * velocity_.top);
+      for (Node& node : nodes_) add(node.twist, node.power *= node.t, twisted);
+    }
+    for (Node& node : nodes_) node.power = 1;
     rotation.series(1, one, 0 * one, accuracy, [&](int k, const M& term) {
+      const double least = accuracy / norm(term), once = 1.0 / (k + 1), twice = once / (k + 2);
       for (Node& node : nodes_) {
         node.power *= node.t;
-        add(node.e, node.power, term);
-        add(node.f, node.power * node.t / (k + 1), term);
-        add(node.g, node.power * node.t * node.t / ((k + 1) * (k + 2)), term);
+        if (node.power > least) add(node.e, node.power, term);
+        if (const double f = node.power * node.t * once; f > least) add(node.f, f, term);
+        if (const double g = node.power * square(node.t) * twice; g > least) add(node.g, g, term);
       }
     });
   }
 
+  double angle() const { return angle_; }
+
   // exp(-X) z.
   Reduced<M> unrotate(Reduced<M> z) const {
-    Reduced<M> sums = 0 * z;
-    add_unrotated(sums, 1, nodes_.back(), z.top, cross<M>(velocity_.rest, z.rest));
-    add_product(z.rest, -1, velocity_.rest, sums.rest);
-    return {std::move(sums.top), std::move(z.rest)};
+    const Node& end = nodes_.back();
+    const M seen = cross<M>(velocity_.rest, z.rest);
+    add_product(z.rest, -1, velocity_.rest, cross<M>(end.f, z.top) + cross<M>(end.g, seen));
+    return {cross<M>(end.e, z.top) + cross<M>(end.f, seen), std::move(z.rest)};
   }
 
   // A change w normal to the whole basis moves the end point by w times this matrix.
@@ -56,9 +62,15 @@ class Jacobian {
   // The change of velocity that moves the end point by `gap`, and the relative residual.
   std::pair<Reduced<M>, double> solve(const Reduced<M>& gap, double goal,
                                       double largest_gain = infinity) const {
+    const Reduced<M>* wanted = nullptr;
     return solve_linear(
-        keep_horizontal(gap), goal, [&](const Reduced<M>& change, double) { return apply(change); },
-        [&](const Reduced<M>& z) { return approximate_inverse(geometry_, velocity_, z); },
+        keep_horizontal(gap), goal,
+        [&](const Reduced<M>& change, double allowed_error) {
+          return series_error(geometry_, angle_) <= allowed_error ? *wanted : apply(change);
+        },
+        [&](const Reduced<M>& z) {
+          return approximate_inverse(geometry_, velocity_, *(wanted = &z));
+        },
         largest_gain);
   }
 
@@ -68,22 +80,15 @@ class Jacobian {
     M e, f, g, twist;
   };
 
-  // Adds the top of exp(-tX) z, and the factor of -R in its rest, given R^H times z's rest.
-  static void add_unrotated(Reduced<M>& sums, double weight, const Node& node, const M& top,
-                            const M& seen) {
-    multiply<true>(sums.top, true, weight, node.e, top);
-    multiply<true>(sums.top, true, weight, node.f, seen);
-    multiply<true>(sums.rest, true, weight, node.f, top);
-    multiply<true>(sums.rest, true, weight, node.g, seen);
-  }
-
   Reduced<M> apply(const Reduced<M>& change) const {
     const M mixed = cross<M>(velocity_.rest, change.rest), a = 2 * geometry_.alpha * change.top;
     Reduced<M> sums{first_weight_ * change.top, M(geometry_.p, geometry_.p)};
     for (const Node& node : nodes_) {
-      M top = a * node.e;
-      multiply<true>(top, true, -1, mixed, node.f);
-      add_unrotated(sums, node.weight, node, top, mixed * node.e);
+      const M pulled = cross<M>(mixed, node.f);
+      M top = a * node.e - pulled;
+      multiply<true>(sums.rest, true, node.weight, node.f, top);
+      multiply<true>(sums.rest, true, node.weight, node.g, mixed * node.e);
+      multiply<true>(sums.top, true, node.weight, node.e, std::move(top) - pulled);
       if (geometry_.twist() != 0)
         add_product(sums.top, node.weight * geometry_.twist(), node.twist * change.top,
                     adjoint(node.twist));
@@ -104,7 +109,7 @@ class Jacobian {
 
   const Geometry<M>& geometry_;
   Reduced<M> velocity_;
-  double first_weight_;
+  double first_weight_, angle_;
   List<Node> nodes_;
 };
 

@@ -5,6 +5,14 @@
 
 namespace core {
 
+// The most that `approximate_inverse` leaves of a gap, if X and B turn by at most `angle`.
+template <class M>
+double series_error(const Geometry<M>& geometry, double angle) {
+  if (geometry.alpha > 1 || angle > tuning::longest_step) return infinity;
+  return angle * square(angle) *
+         (geometry.blocks() ? tuning::flag_series_error : tuning::series_error * angle);
+}
+
 // The change of velocity that nearly closes `gap`.
 template <class M>
 Reduced<M> approximate_inverse(const Geometry<M>& geometry, const Reduced<M>& velocity,

@@ -92,6 +92,14 @@ INLINE void add_product(C& c, double factor, const A& a, const B& b) {
   multiply<false>(c, true, factor, a, b);
 }
 
+// a on_a + b on_b.
+template <class Tall, class M>
+Tall combine(const Tall& a, const M& on_a, const Tall& b, const M& on_b) {
+  Tall sum = a * on_a;
+  add_product(sum, 1, b, on_b);
+  return sum;
+}
+
 // a^H b, as a matrix of the type M.
 template <class M, class S, int Size>
 INLINE M cross(const Matrix<S, Size>& a, const Matrix<S, Size>& b) {

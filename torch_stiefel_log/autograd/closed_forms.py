@@ -19,7 +19,7 @@ from ..geometry.frames import (
 from ..geometry.geodesic import exp, velocity_at
 from ..geometry.metric import Geometry
 from ..geometry.transport import parallel_transport
-from ..solvers.geodesics import carry, follow, project, squared_norm
+from ..solvers.geodesics import carry, follow, frames_within, project, squared_norm
 from ..solvers.options import Settings
 from .function import SmoothMap, Tensors, broadcast_batch
 from .modes import recording
@@ -46,7 +46,7 @@ def blank_numbers(*inputs: Tensor) -> Tensor:
 
 def gradient_frame(raw: Tensor, name: str, settings: Settings) -> Tensor:
     """`nearest_frame`, but for a drift that is under a derivative's own error."""
-    return nearest_frame(raw, name, slack=settings.derivative_goal(raw) * 0.9)
+    return frames_within(settings, raw, name, settings.derivative_goal(raw) * 0.9)
 
 
 def raw_gradient(raw: Tensor, frame: Tensor, gradient: Tensor) -> Tensor:

@@ -4,15 +4,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..geometry.coefficients import length_gradient, to_tangent
+from ..geometry.coefficients import to_tangent
 from ..geometry.frames import nearest_frame
 from ..geometry.metric import Geometry
-from ..linalg.batches import (
-    add_broadcast_product_,
-    product_summed_to,
-    redo,
-)
+from ..linalg.batches import redo
 from ..linalg.matrices import dot, epsilon
+from ..solvers.derivatives.gradients import distance_gradients
 from ..solvers.failure import require_converged
 from ..solvers.log.stages import solve_logs
 from ..solvers.options import Settings
@@ -58,19 +55,9 @@ class SquaredDistance(SmoothMap):
         frames = [
             gradient_frame(z, name, self.settings) for z, name in zip(inputs, "xy", strict=True)
         ]
-        _, coefficients, overlap = outputs
-        scale = cotangent[..., None, None]
-        factors = length_gradient(self.geometry, coefficients * scale, overlap)
-        gradients = []
-        for index in varied:
-            here, there = frames[index], frames[1 - index]
-            own, other = factors[index]
-            own = own.sum_to_size(here.shape[:-2] + own.shape[-2:])
-            gradient = add_broadcast_product_(
-                product_summed_to(there, other, here.shape), here, own
-            )
-            gradients.append(raw_gradient(inputs[index], here, gradient))
-        return tuple(gradients)
+        given = *frames, outputs[1] * cotangent[..., None, None], outputs[2]
+        gradients = distance_gradients(self.geometry, self.settings, varied, *given)
+        return tuple(raw_gradient(inputs[i], frames[i], gradients[i]) for i in varied)
 
     def local_model(self, order: int, inputs: Tensors, outputs: Tensors) -> Tensors:
         # C cannot describe every log (see `bounded_coefficients`), so it is solved in full.

@@ -10,6 +10,7 @@ from ..geometry.frames import nearest_frame
 from ..geometry.geodesic import exp
 from ..geometry.metric import Geometry
 from ..linalg.batches import flat_batch
+from ..linalg.matrices import in_precision_of, largest
 from ..solvers.derivatives.differential import InverseDifferential
 from ..solvers.derivatives.gradients import log_gradients
 from ..solvers.failure import report, require_converged
@@ -35,6 +36,10 @@ class Log(SmoothMap):
     settings: Settings
     reports: bool = True
 
+    @property
+    def graph_outputs(self) -> int | None:
+        return 2 if self.reports else None
+
     def blank_outputs(self, *inputs: Tensor) -> Tensors:
         real = blank_numbers(*inputs)
         dtypes = [torch.bool] + [real.dtype, torch.long, torch.long, torch.bool] * (
@@ -44,9 +49,16 @@ class Log(SmoothMap):
 
     def value(self, *inputs: Tensor) -> Tensors:
         (x, y), geometry, settings = inputs, self.geometry, self.settings
-        logs = solve_logs(geometry, settings, x, y)
+        factors: list[Tensor] = []
+        logs = solve_logs(geometry, settings, x, y, factors=factors)
         if self.reports:
-            return logs.tangent, require_converged("log", logs.residual, settings)
+            batch = logs.residual.shape
+            kept = [
+                in_precision_of(x, z).reshape(batch + z.shape[1:])
+                for z in factors
+                if len(z) == batch.numel()
+            ]
+            return logs.tangent, require_converged("log", logs.residual, settings), *kept
         proven = proven_shortest(geometry, settings, x, y, logs)
         converged = logs.residual <= settings.tolerance(x)
         return logs.tangent, converged, logs.residual, logs.iterations, logs.solver, proven
@@ -63,7 +75,8 @@ class Log(SmoothMap):
         settings = self.settings
         frames = gradient_frame(inputs[0], "x", settings), gradient_frame(inputs[1], "y", settings)
         given = *frames, outputs[0], cotangent
-        residual, *gradients = log_gradients(self.geometry, settings, varied, *given)
+        factors = outputs[2:] if self.reports else ()
+        residual, *gradients = log_gradients(self.geometry, settings, varied, factors, *given)
         report_derivative(settings, residual, outputs[1])
         return tuple(raw_gradient(inputs[i], frames[i], gradients[i]) for i in varied)
 
@@ -79,6 +92,8 @@ class Log(SmoothMap):
 
 def report_derivative(settings: Settings, residual: Tensor, converged: Tensor) -> None:
     """Apply the failure policy to a linear solve. An item is not warned of twice."""
+    if largest(residual) <= settings.derivative_limit(residual):
+        return
     residual = residual.reshape(converged.shape)
     failed = residual > settings.derivative_limit(residual)
     if not settings.raises("derivative"):

@@ -88,14 +88,16 @@ def _evaluate(inputs: list[Tensor], text: str, reals: list[float]) -> list[Tenso
     with with_views():
         if has_tangents(inputs):
             raise RuntimeError(FORWARD_MODE)
-        outputs = _decode(text, reals).evaluate(inputs)
+        smooth = _decode(text, reals)
+        outputs = smooth.evaluate(inputs)[: smooth.graph_outputs]
         # An operator's outputs must be laid out as promised, and share no memory.
         return [x.resolve_conj().clone(memory_format=torch.contiguous_format) for x in outputs]
 
 
 def _transformed(inputs: list[Tensor], text: str, reals: list[float]) -> list[Tensor]:
     """Under `torch.func` the operator is the eager map, since its own rule has no forward mode."""
-    return list(_decode(text, reals)(*inputs))
+    smooth = _decode(text, reals)
+    return list(smooth(*inputs)[: smooth.graph_outputs])
 
 
 _library = torch.library.Library("torch_stiefel_log", "IMPL")

@@ -61,12 +61,11 @@ def overlap_svd(overlap: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return left, cosines, right
 
 
-def grassmann_log(overlap: Tensor) -> Tensor:
+def grassmann_log(left: Tensor, cosines: Tensor, right: Tensor) -> Tensor:
     """The exact log of a subspace: C = V (theta / sin theta) U^H for M = U cos(theta) V^H."""
-    left, cosines, right = overlap_svd(overlap)
     # arccos loses half the digits of a small angle, but this ratio is flat there.
     ratio = 1 / torch.sinc(cosines.clamp_max(1).acos() / torch.pi)
-    return torch.cat([torch.zeros_like(overlap), ((left * ratio.unsqueeze(-2)) @ right).mH], 1)
+    return torch.cat([torch.zeros_like(left), ((left * ratio.unsqueeze(-2)) @ right).mH], 1)
 
 
 def length_gradient(

@@ -45,13 +45,16 @@ def _conjugate_angle(alpha: float) -> float:
 
 def is_plainly_far(geometry: Geometry, overlap: Tensor) -> Tensor:
     """Whether the overlap alone shows that a search is due, which makes a first shot a waste."""
+    least = tuning.WEAK_COSINE if geometry.blocks else math.cos(tuning.FRAME_ANGLE)
+    far = ~(frobenius(add_identity_(overlap.clone(), -1.0)) < 1 - least)
+    if not far.any():
+        return far
     if geometry.blocks:
         blocks = geometry.diagonal_blocks(overlap)
-        margin = add_identity_(blocks.mH @ blocks, -(tuning.WEAK_COSINE**2))
+        margin = add_identity_(blocks.mH @ blocks, -(least**2))
     else:
-        margin = add_identity_(sym(overlap), -math.cos(tuning.FRAME_ANGLE))
-    far: Tensor = torch.linalg.cholesky_ex(margin).info != 0
-    return far
+        margin = add_identity_(sym(overlap), -least)
+    return far.logical_and_(torch.linalg.cholesky_ex(margin).info != 0)
 
 
 class DoubtLimits(NamedTuple):

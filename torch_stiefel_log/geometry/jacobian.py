@@ -15,7 +15,7 @@ from ..linalg.lobatto import lobatto
 from ..linalg.matrices import add_identity_
 from ..linalg.secants import solve_linear
 from .metric import Geometry
-from .preconditioner import approximate_inverse, mean_square_angle
+from .preconditioner import approximate_inverse, mean_square_angle, series_error
 from .reduced import rotation_of, split
 from .rotation import Blocks
 
@@ -35,35 +35,40 @@ class Jacobian:
         self._geometry, self._velocity = geometry, velocity
         self._spread, rotation = mean_square_angle(velocity), rotation_of(geometry, velocity)
         twisting = abs(geometry.twist) / (2 * geometry.alpha) * rotation.angle
-        rule = lobatto(
-            _rule_degree(max(rotation.angle, min(twisting, tuning.LARGEST_ANGLE)), accuracy)
+        angle = max(rotation.angle, min(twisting, tuning.LARGEST_ANGLE))
+        self._series_error, rule = (
+            series_error(geometry, angle),
+            lobatto(_rule_degree(angle, accuracy)),
         )
-        self._first_weight = float(rule.weights[0])
-        times, weights = (velocity.new_tensor(each[1:].tolist()) for each in rule[:2])
-        blocks = rotation.at(tuple(rule.times[1:].tolist()), accuracy**2 / tuning.ROUGHEST_GAP)
-        self.whole = Blocks(*(each[-1].clone() for each in blocks))
-        add_identity_(blocks.change)
-        self._nodes = torch.stack([each.movedim(0, 2) for each in blocks]).contiguous()
-        self._weighted = (self._nodes * weights.unsqueeze(1)).flatten(2, 3).mH
-        self.twist: Tensor | None = None
+        self._first_weight, accuracy = float(rule.weights[0]), accuracy**2 / tuning.ROUGHEST_GAP
+        # Each term has two factors from its node, which share the weight.
+        times, roots = velocity.new_tensor(
+            [rule.times[1:].tolist(), (rule.weights[1:] ** 0.5).tolist()]
+        ).unsqueeze(2)
+        blocks = rotation.at(tuple(rule.times[1:].tolist()), accuracy)
+        self.whole = Blocks(*(each[-1] for each in blocks))
+        nodes = torch.stack([each.movedim(0, 2) for each in blocks]).contiguous()
+        add_identity_(nodes[0].transpose(1, 2))
+        self._nodes, self.twist = nodes.mul_(roots), None
         if geometry.twist:
-            b = times.view(-1, 1, 1, 1) * (geometry.twist * split(velocity)[0])
-            twists = skew_expm(b, accuracy=accuracy**2 / tuning.ROUGHEST_GAP)
-            self.twist, self._twists = twists[-1], twists.movedim(0, 2).contiguous()
-            self._untwists = (self._twists * weights.unsqueeze(1)).flatten(2).mH
+            twists = skew_expm(
+                times[..., None, None] * (geometry.twist * split(velocity)[0]), accuracy=accuracy
+            )
+            self.twist, self._twists = twists[-1], (twists.movedim(0, 2) * roots).contiguous()
 
     def __call__(self, change: Tensor) -> Tensor:
         geometry, big_r, (a, r) = self._geometry, split(self._velocity)[1], split(change)
-        (e, f, _), (e_h, f_h, g_h) = self._nodes.flatten(3), self._weighted
+        (e, f, _), (e_h, f_h, g_h) = self._nodes.flatten(3), self._nodes.flatten(2, 3).mH
         mixed, stacked = big_r.mH @ r, e_h.mT.shape
         # At each node: the top of dX exp(tX) I, and R^H times its rest.
-        top = (a @ e).baddbmm_(mixed.mH, f, beta=2 * geometry.alpha, alpha=-1).view(stacked)
-        seen = (mixed @ e).view(stacked)
-        moved = a.baddbmm(e_h, top, beta=self._first_weight).baddbmm_(f_h, seen)
+        pulled, seen = (mixed.mH @ f).view(stacked), (mixed @ e).view(stacked)
+        top = (a @ e).view(stacked).mul_(2 * geometry.alpha).sub_(pulled)
+        rest = (r @ self.whole.f).baddbmm_(big_r, (f_h @ top).baddbmm_(g_h, seen), alpha=-1)
+        # Only the skew part counts, and there F^H seen equals -E^H pulled.
+        moved = a.baddbmm(e_h, top.sub_(pulled), beta=self._first_weight)
         if self.twist is not None:
             turned = (self._twists.flatten(1, 2) @ a).view(e.shape)
-            moved.baddbmm_(turned, self._untwists, alpha=geometry.twist)
-        rest = (r @ self.whole.f).baddbmm_(big_r, (f_h @ top).baddbmm_(g_h, seen), alpha=-1)
+            moved.baddbmm_(turned, self._twists.flatten(2).mH, alpha=geometry.twist)
         return self._keep_horizontal(moved, rest)
 
     def outside(self) -> Tensor:
@@ -79,9 +84,9 @@ class Jacobian:
     ) -> tuple[Tensor, Tensor]:
         """The change of velocity that moves the end point by `gap`, and the relative residual."""
 
-        def operator(vector: Tensor, _: float) -> tuple[Tensor, list[Tensor]]:
+        def operator(vector: Tensor, allowed_error: float) -> tuple[Tensor, list[Tensor]]:
             step = approximate_inverse(self._geometry, self._velocity, vector, self._spread)
-            return self(step), [step]
+            return vector if self._series_error <= allowed_error else self(step), [step]
 
         (change,), residual = solve_linear(
             operator, self._keep_horizontal(*split(gap)), goal, [gap], largest_gain

@@ -11,6 +11,8 @@ also slides along its fibre, by what keeps the change horizontal; that is kept t
 A skew factor on the right is written as minus its adjoint, which bmm multiplies faster.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -24,6 +26,13 @@ def mean_square_angle(velocity: Tensor) -> float:
     """Over all columns of a batch, capped where the series is of little use anyway."""
     count, _, p = velocity.shape
     return min(tuning.LARGEST_SPREAD, float(dot(velocity, velocity).sum()) / max(1, count * p))
+
+
+def series_error(geometry: Geometry, angle: float) -> float:
+    """The most that `approximate_inverse` leaves of a gap, if X and B turn by at most `angle`."""
+    if geometry.alpha > 1 or angle > tuning.LONGEST_STEP:
+        return math.inf
+    return angle**3 * (tuning.FLAG_SERIES_ERROR if geometry.blocks else tuning.SERIES_ERROR * angle)
 
 
 def _twice_skew(a: Tensor) -> Tensor:

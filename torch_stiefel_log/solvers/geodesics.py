@@ -9,7 +9,7 @@ from ..geometry.geodesic import exp
 from ..geometry.metric import Geometry
 from ..geometry.transport import parallel_transport
 from ..linalg.batches import add_broadcast_product_, redo
-from ..linalg.matrices import frobenius
+from ..linalg.matrices import frobenius, largest
 from . import core
 from .options import Settings
 
@@ -82,3 +82,13 @@ def squared_norm(geometry: Geometry, settings: Settings, x: Tensor, u: Tensor) -
     return core.run(
         "squared_norm", geometry, settings, (x, u), lambda *z: [geometry.inner(*z)], geometry.alpha
     )[0]
+
+
+def frames_within(settings: Settings, x: Tensor, name: str, slack: float) -> Tensor:
+    """`nearest_frame`, which is x itself if it has drifted by under `slack`."""
+
+    def reference(x: Tensor) -> list[Tensor]:
+        return [x.real.new_full((), torch.inf)]  # `nearest_frame` measures it
+
+    (drift,) = core.run("drift", Geometry(1.0), settings, (x,), reference)
+    return x if largest(drift) <= slack else nearest_frame(x, name, slack=slack)

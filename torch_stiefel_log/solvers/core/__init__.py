@@ -17,7 +17,10 @@ from ..options import Settings
 from . import builds
 from .plan import plan_for
 
-_STEPS, _SOLVES = {"exp", "project", "squared_norm"}, {"logs", "means"}
+_STEPS, _SOLVES = (
+    {"exp", "project", "squared_norm", "drift", "distance_gradients"},
+    {"logs", "means"},
+)
 
 
 def _is_faster(operation: str, settings: Settings, build: Any, inputs: Sequence[Tensor]) -> bool:

@@ -85,6 +85,7 @@ class InverseDifferential:
                 outside = torch.zeros_like(split(velocity)[0])
             blow_up = epsilon(outside) * frobenius(outside).nan_to_num(torch.inf)
             outside = outside.masked_fill((blow_up > self.limit).view(-1, 1, 1), 0)
+            blow_up = blow_up.masked_fill(blow_up <= self.limit, 0)
             self._solvers[adjoint] = jacobian, outside, blow_up
         return self._solvers[adjoint]
 

@@ -1,11 +1,14 @@
 """The first gradients of the log and of the mean, at exact frames."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from ... import tuning
+from ...geometry.coefficients import length_gradient
 from ...geometry.metric import Geometry
-from ...linalg.batches import flat_batch, redo
+from ...linalg.batches import add_broadcast_product_, flat_batch, product_summed_to, redo
 from ...linalg.matrices import dot, epsilon
 from .. import core
 from ..mean.ranks import Ranks
@@ -16,9 +19,16 @@ from .subspaces import subspace_gradients
 
 
 def log_gradients(
-    geometry: Geometry, settings: Settings, varied: tuple[int, ...], *inputs: Tensor
+    geometry: Geometry,
+    settings: Settings,
+    varied: tuple[int, ...],
+    factors: Sequence[Tensor],
+    *inputs: Tensor,
 ) -> list[Tensor]:
-    """For x, y, their log and its cotangent: the residual, and the `varied` gradients."""
+    """For x, y, their log and its cotangent: the residual, and the `varied` gradients.
+
+    `factors` are those of `solve_logs`, or none.
+    """
 
     def shaped(results: list[Tensor], like: Tensor) -> list[Tensor]:
         return [each.view(like.shape[:-2] + each.shape[1:]) for each in results]
@@ -35,13 +45,36 @@ def log_gradients(
     def for_subspaces(*inputs: Tensor) -> list[Tensor]:
         x, y, _, b = inputs
         frames = flat_batch(x, b), flat_batch(y, b), flat_batch(b, b)
-        cosine, *gradients = shaped(list(subspace_gradients(*frames, varied)), b)
+        known = [z.reshape(-1, *z.shape[b.ndim - 2 :]) for z in factors if b is cotangent]
+        cosine, *gradients = shaped(list(subspace_gradients(*frames, varied, known)), b)
         # At a right angle the SVD cannot tell which of the geodesics the log is.
         is_cut = cosine < tuning.NEW_COLUMN_ROUNDINGS * epsilon(x)
         return redo([torch.zeros_like(cosine), *gradients], is_cut, in_general, inputs)
 
+    cotangent = inputs[-1]
     reference = for_subspaces if settings.closed_form else in_general
     return core.run("log_gradients", geometry, settings, inputs, reference)
+
+
+def distance_gradients(
+    geometry: Geometry, settings: Settings, varied: tuple[int, ...], *inputs: Tensor
+) -> list[Tensor]:
+    """For x, y, their log's coefficients and x^H y: the `varied` gradients of |log|^2."""
+
+    def reference(x: Tensor, y: Tensor, coefficients: Tensor, overlap: Tensor) -> list[Tensor]:
+        factors, gradients = length_gradient(geometry, coefficients, overlap), [x, y]
+        for index in varied:
+            (here, there), (own, other) = ((y, x) if index else (x, y)), factors[index]
+            own = own.sum_to_size(here.shape[:-2] + own.shape[-2:])
+            gradients[index] = add_broadcast_product_(
+                product_summed_to(there, other, here.shape), here, own
+            )
+        return gradients
+
+    # The core forms a gradient for each pair, which is too many if both sides are broadcast.
+    if inputs[-1].shape[:-2] not in (inputs[0].shape[:-2], inputs[1].shape[:-2]):
+        return reference(*inputs)
+    return core.run("distance_gradients", geometry, settings, inputs, reference, geometry.alpha)
 
 
 def mean_gradients(

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...geometry.bases import CholeskyBasis
-from ...geometry.coefficients import grassmann_log, in_basis, series_log
+from ...geometry.coefficients import grassmann_log, in_basis, overlap_svd, series_log
 from ...geometry.cut_locus import is_plainly_far, may_be_past_cut
 from ...geometry.frames import gram_noise
 from ...geometry.metric import Geometry
@@ -45,11 +45,12 @@ def follow_logs(
 
 
 def quick_logs(
-    geometry: Geometry, settings: Settings, overlap: Tensor, is_group: bool
+    geometry: Geometry, settings: Settings, overlap: Tensor, is_group: bool, factors: list[Tensor]
 ) -> tuple[Logs, Tensor]:
     """The logs as coefficients, and whether each was skipped or may be past a cut point."""
     if settings.closed_form:
-        logs = unsolved(grassmann_log(overlap)).by(Solver.CLOSED_FORM)
+        factors[:] = overlap, *overlap_svd(overlap)
+        logs = unsolved(grassmann_log(*factors[1:])).by(Solver.CLOSED_FORM)
         c = split(logs.velocity)[1]
         along, residual = overlap @ c, gram_noise(c) * dot(c, c) / c.shape[-1] ** 0.5
         length2 = (dot(c, c) - dot(along, along)).clamp_min(0)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ... import tuning
-from ...geometry.coefficients import grassmann_log, in_basis
+from ...geometry.coefficients import grassmann_log, in_basis, overlap_svd
 from ...geometry.frames import nearest_frame, require_same_component
 from ...geometry.metric import Geometry
 from ...geometry.reduced import split
@@ -27,22 +27,39 @@ from .shooting import shoot
 
 
 def solve_logs(
-    geometry: Geometry, settings: Settings, x: Tensor, y: Tensor, wants_tangents: bool = True
+    geometry: Geometry,
+    settings: Settings,
+    x: Tensor,
+    y: Tensor,
+    wants_tangents: bool = True,
+    factors: list[Tensor] | None = None,
 ) -> Solved:
-    """The logs between raw points of equal rank, which broadcast."""
-    reference = partial(_solve_in_torch, geometry, settings, wants_tangents)
+    """The logs between raw points of equal rank, which broadcast.
+
+    `factors` is given the overlaps and their SVDs as flat batches, if torch has taken any.
+    """
+    reference = partial(
+        _solve_in_torch, geometry, settings, wants_tangents, [] if factors is None else factors
+    )
     return Solved(*core.run("logs", geometry, settings, (x, y), reference, wants_tangents))
 
 
 def _solve_in_torch(
-    geometry: Geometry, settings: Settings, wants_tangents: bool, x: Tensor, y: Tensor
+    geometry: Geometry,
+    settings: Settings,
+    wants_tangents: bool,
+    factors: list[Tensor],
+    x: Tensor,
+    y: Tensor,
 ) -> Solved:
     (n, p), settings = x.shape[-2:], settings.at_tolerance_of(x)
     pairs = _pairs_in_enough_precision(settings, x, y)
     if geometry.has_two_components(x):
         require_same_component(pairs.shaped(pairs.overlap), "pair")
     geometry, scale = geometry.simplified(n, p)
-    logs, doubtful = quick_logs(geometry, settings, pairs.overlap, n == p and not geometry.blocks)
+    logs, doubtful = quick_logs(
+        geometry, settings, pairs.overlap, n == p and not geometry.blocks, factors
+    )
     unsettled = pairs.shaped(doubtful | logs.missed(settings.solver_tolerance(x)))
 
     def in_a_basis(x: Tensor, y: Tensor, *quick: Tensor) -> Solved:
@@ -111,7 +128,11 @@ class _Stages:
         spent = quick.iterations.to(target.device)
         if is_group or self._settings.closed_form:
             overlap, s = split(target)
-            exact = unitary_log(target) if is_group else in_basis(grassmann_log(overlap), s)
+            exact = (
+                unitary_log(target)
+                if is_group
+                else in_basis(grassmann_log(*overlap_svd(overlap)), s)
+            )
             return measure(geometry, exact, target, spent).by(Solver.CLOSED_FORM)
         rows = rows_where(quick.residual.to(target.device) < tuning.ROUGH + self._tolerance)
         logs = self._shoot(target[rows], start[rows], self._goal)
