@@ -20,6 +20,7 @@ from .samples import (
     cluster,
     each_kind,
     frames,
+    leaves,
     make,
     near,
 )
@@ -48,6 +49,22 @@ def test_the_closed_gradient_of_subspaces(angles, dtype):
     manifold, basis = tsl.Grassmann(options=TORCH), frames(8, 6, dtype=dtype)
     y = manifold.expmap(basis[:, :3], basis[:, 3:] * torch.tensor(angles, dtype=F64))
     check_one_direction(manifold.logmap, basis[:, :3], y)
+
+
+@pytest.mark.parametrize(("kind", "alpha"), [("stiefel", 0.5), ("stiefel", 1.0), ("flag", 0.8)])
+@pytest.mark.parametrize("normal", [[0, 0, 0], [1, 0, 0], [1, 1e-3, 1e-6]])
+@pytest.mark.parametrize("turn", [0, 1])
+def test_the_basis_that_backward_inherits_holds_at_any_rank(kind, alpha, normal, turn):
+    manifold, basis = make(kind, alpha=alpha, options=TORCH), frames(9, 6)
+    x, q = basis.split(3, 1)
+    u = q * torch.tensor(normal) + turn * manifold.proju(x, x @ frames(3, 3))
+    y, probe = manifold.expmap(x, u), torch.randn_like(x)
+    check_one_direction(manifold.logmap, x, y)
+    exact, single = (
+        torch.autograd.grad(manifold.logmap(*pair), pair, probe.to(pair[0]))
+        for pair in (leaves(x, y), leaves(x.float(), y.float()))
+    )
+    close(torch.cat(single), torch.cat(exact), 1e-4)
 
 
 def test_a_few_steep_columns_of_a_wide_frame_are_still_searched():

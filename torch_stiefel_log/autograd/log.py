@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..geometry.bases import tangent_in_basis
 from ..geometry.frames import nearest_frame
 from ..geometry.geodesic import exp
 from ..geometry.metric import Geometry
@@ -63,12 +64,6 @@ class Log(SmoothMap):
         converged = logs.residual <= settings.tolerance(x)
         return logs.tangent, converged, logs.residual, logs.iterations, logs.solver, proven
 
-    def _geodesics(self, x: Tensor, tangent: Tensor) -> InverseDifferential:
-        start = flat_batch(x.detach(), tangent)
-        return InverseDifferential(
-            self.geometry, start, flat_batch(tangent, tangent), self.settings
-        )
-
     def pullback(
         self, inputs: Tensors, outputs: Tensors, cotangent: Tensor, varied: tuple[int, ...]
     ) -> Tensors:
@@ -87,7 +82,11 @@ class Log(SmoothMap):
         def check(residual: Tensor) -> None:
             report_derivative(self.settings, residual, converged)
 
-        return (log_model(self._geodesics(x, tangent), x, y, tangent, order, check),)
+        flat = flat_batch(x.detach(), tangent), flat_batch(tangent, tangent)
+        geodesics = InverseDifferential(
+            self.geometry, tangent_in_basis(self.geometry, *flat), self.settings
+        )
+        return (log_model(geodesics, x, y, tangent, order, check),)
 
 
 def report_derivative(settings: Settings, residual: Tensor, converged: Tensor) -> None:

@@ -1,50 +1,86 @@
-"""Ways to write the normal part N = y - x M of a target as q s, with orthonormal q."""
+"""Orthonormal bases [x q] that hold a target, or a tangent."""
+
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from .. import tuning
 from ..linalg.batches import gram as gram_of
-from ..linalg.matrices import add_identity_, epsilon, frobenius, identity
-from ..linalg.polar import complement
+from ..linalg.matrices import add_identity_, epsilon, frobenius
+from ..linalg.polar import complement, upper_inverse
+from .coefficients import in_basis
 from .frames import gram_noise
+from .metric import Geometry
+from .reduced import split
+
+
+def _sines(overlap: Tensor, lift: float | Tensor) -> tuple[Tensor, Tensor]:
+    """The triangular s with s^H s = 1 + lift - M^H M, and where there is none."""
+    s, info = torch.linalg.cholesky_ex(add_identity_(gram_of(overlap).neg_(), 1 + lift), upper=True)
+    return s, info != 0
 
 
 class CholeskyBasis:
-    """s^H s = 1 - M^H M, so q is never formed and n never enters."""
+    """y - x M = q s, where s^H s = 1 - M^H M, so q is never formed and n never enters."""
 
     def __init__(self, overlap: Tensor) -> None:
-        noise = gram_noise(overlap)
-        lift = tuning.NOISE_ROUNDINGS * noise
-        shifted = add_identity_(gram_of(overlap).neg_(), 1 - lift)
-        # Directions of N below the noise are lifted above it, where they do no harm.
-        jitter = (lift * (torch.linalg.cholesky_ex(shifted).info != 0)).to(overlap.real.dtype)
-        lower, info = torch.linalg.cholesky_ex(add_identity_(shifted, (lift + jitter).unsqueeze(1)))
-        self._failed = info != 0
-        self.s: Tensor = lower.mH
-        self._error = noise + jitter / 2
+        noise, (self.s, self._failed) = gram_noise(overlap), _sines(overlap, 0.0)
+        # Directions that are lost in the noise are lifted above it, where they do no harm.
+        lift = tuning.NOISE_ROUNDINGS * noise * self._failed.to(overlap.real.dtype)
+        if self._failed.any():
+            self.s, self._failed = _sines(overlap, lift.unsqueeze(1))
+        self._error = noise + lift / 2
 
     def coefficients(self, r: Tensor) -> tuple[Tensor, Tensor]:
         """C with s C = R, and an estimate of how far its use moves the end point."""
-        c = torch.linalg.solve_triangular(self.s, r, upper=True)
+        c = torch.linalg.solve_triangular(self.s.mH, r.mH, upper=False, left=False).mH
         return c, (self._error * frobenius(c.mH @ c)).masked_fill(self._failed, torch.inf)
 
 
-def normal_basis(x: Tensor, normal: Tensor) -> tuple[Tensor, Tensor]:
-    """min(p, n - p) columns q normal to x, and r with q r = `normal`.
+@dataclass
+class Tangent:
+    """The `velocity` [A; R] in a basis [x q]. Given `factors` (M, T), q stands for (q - x M) T."""
 
-    For n > 2p, q is shorter than one in directions where `normal` vanishes. It then stands for
-    a basis of a larger space, in which `normal` has a further part of the size of rounding.
-    """
+    x: Tensor
+    q: Tensor
+    velocity: Tensor
+    factors: tuple[Tensor, Tensor] | None = None
+
+    def coordinates(self, b: Tensor) -> Tensor:
+        top, rest = self.x.mH @ b, self.q.mH @ b
+        if self.factors:
+            rest = self.factors[1].mH @ rest.baddbmm_(self.factors[0].mH, top, alpha=-1)
+        return torch.cat([top, rest], 1)
+
+    def lift(self, inside: Tensor, b: Tensor, coordinates: Tensor, outside: Tensor) -> Tensor:
+        """[x q] inside + (the part of b outside the basis) outside."""
+        top, rest = split(torch.baddbmm(inside, coordinates, outside, alpha=-1))
+        if self.factors:
+            rest = self.factors[1] @ rest
+            top = top.baddbmm(self.factors[0], rest, alpha=-1)
+        return (b @ outside).baddbmm_(self.x, top).baddbmm_(self.q, rest)
+
+
+def tangent_in_basis(geometry: Geometry, x: Tensor, u: Tensor) -> Tangent:
+    """For n > 2p, q is shorter than one in directions where u's normal part vanishes. It then
+    stands for a basis of a larger space, in which u has a further part of the size of rounding."""
+    along = x.mH @ u
+    a, normal = geometry.horizontal(along), torch.baddbmm(u, x, along, alpha=-1)
     if x.shape[-2] > 2 * x.shape[-1]:
         gram = gram_of(normal)
         ridge = frobenius(gram).add_(epsilon(x)).mul_(tuning.NOISE_ROUNDINGS * epsilon(x))
-        lower, info = torch.linalg.cholesky_ex(add_identity_(gram, ridge.unsqueeze(1)))
+        r, info = torch.linalg.cholesky_ex(add_identity_(gram, ridge.unsqueeze(1)), upper=True)
         if not info.any():
-            inverse = torch.linalg.solve_triangular(lower, identity(lower), upper=False)
-            return normal @ inverse.mH, lower.mH
+            return Tangent(x, normal @ upper_inverse(r), torch.cat([a, r], 1))
     q = complement(x, normal)
-    return q, q.mH @ normal
+    return Tangent(x, q, torch.cat([a, q.mH @ normal], 1))
+
+
+def log_in_basis(x: Tensor, y: Tensor, overlap: Tensor, coefficients: Tensor) -> Tangent:
+    """The same with no tall product, for n > 2p and a log that was found in a `CholeskyBasis`."""
+    s = _sines(overlap, 2 * tuning.NOISE_ROUNDINGS * gram_noise(overlap))[0]
+    return Tangent(x, y, in_basis(coefficients, s), (overlap, upper_inverse(s)))
 
 
 def bounded_coefficients(s: Tensor, r: Tensor, limit: float) -> Tensor:

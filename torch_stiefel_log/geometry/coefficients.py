@@ -13,6 +13,9 @@ from ..linalg.polar import newton_schulz_step
 from .metric import Geometry
 from .reduced import split
 
+# What raw x and y are multiplied by to become frames, or None.
+Roots = tuple[Tensor | None, Tensor | None]
+
 
 def in_basis(coefficients: Tensor, s: Tensor) -> Tensor:
     """The reduced velocity [A; R] in a basis q with N = q s."""
@@ -20,11 +23,13 @@ def in_basis(coefficients: Tensor, s: Tensor) -> Tensor:
     return torch.cat([a, s @ c], -2)
 
 
-def to_tangent(coefficients: Tensor, x: Tensor, y: Tensor, overlap: Tensor) -> Tensor:
+def to_tangent(
+    coefficients: Tensor, x: Tensor, y: Tensor, overlap: Tensor, roots: Roots = (None, None)
+) -> Tensor:
     a, c = split(coefficients)
-    # With a column-major right factor, the tall products are about an eighth faster.
-    along, c = (z.mT.contiguous().mT for z in (a - overlap @ c, c))
-    return add_broadcast_product_(y @ c, x, along)
+    factors = zip(roots, (a - overlap @ c, c), strict=True)
+    on_x, on_y = (z if root is None else root @ z for root, z in factors)
+    return add_broadcast_product_(y @ on_y, x, on_x)
 
 
 def aligned_series_log(geometry: Geometry, overlap: Tensor) -> Tensor:

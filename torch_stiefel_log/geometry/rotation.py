@@ -15,7 +15,7 @@ from torch import Tensor
 from .. import tuning
 from ..linalg.batches import add_broadcast_product_, multiply_add
 from ..linalg.expm import halvings_for, taylor_degree
-from ..linalg.matrices import epsilon, identity
+from ..linalg.matrices import add_identity_, epsilon, identity
 from ..linalg.probes import largest_eigenvalue
 
 
@@ -86,12 +86,15 @@ class Rotation:
     def at(self, times: tuple[float, ...], accuracy: float) -> Blocks:
         """The blocks at several times up to 1, stacked in front. They share the series' terms."""
         (halvings, t, degree), speed = self._plan(accuracy, 0), self._speed
-        first = torch.zeros_like(speed) if self._turn is None else t * self._turn
-        terms = [identity(speed).expand_as(speed), first, self._second * (t * t / 2)]
+        terms = speed.new_zeros(degree + 1, *speed.shape)
+        add_identity_(terms[0])
+        if self._turn is not None:
+            terms[1].add_(self._turn, alpha=t)
+        terms[2].add_(self._second, alpha=t * t / 2)
         for k in range(3, degree + 1):
-            terms.append(
-                self._next(terms[-1], terms[-2], t / k, t * t / (k * (k - 1)), speed.new_zeros(()))
-            )
+            terms[k].baddbmm_(speed, terms[k - 2], alpha=-t * t / (k * (k - 1)))
+            if self._turn is not None:
+                terms[k].baddbmm_(self._turn, terms[k - 1], alpha=t / k)
         weights = [
             [
                 s**k
@@ -103,5 +106,5 @@ class Rotation:
             for integrals in range(3)
             for s in times
         ]
-        blocks = speed.new_tensor(weights) @ torch.stack(terms).flatten(1)
+        blocks = speed.new_tensor(weights) @ terms.flatten(1)
         return self._doubled(Blocks(*blocks.view(3, len(times), *speed.shape)), halvings)

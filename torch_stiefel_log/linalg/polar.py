@@ -41,12 +41,15 @@ def inverse_root(gram: Tensor, drift: float, order: int = 0) -> Tensor:
     return root
 
 
+def upper_inverse(upper: Tensor) -> Tensor:
+    """A solve from the right is up to twice as fast as one from the left."""
+    inverse: Tensor = torch.linalg.solve_triangular(upper, identity(upper), upper=True, left=False)
+    return inverse
+
+
 def cholesky_orthonormalise(a: Tensor) -> Tensor:
     """The Q of a QR decomposition with positive diagonal, for well-conditioned matrices."""
-    upper = torch.linalg.cholesky_ex(a.mH @ a).L.mH
-    inverse = torch.linalg.solve_triangular(upper, identity(upper), upper=True)
-    factor: Tensor = a @ inverse
-    return factor
+    return a @ upper_inverse(torch.linalg.cholesky_ex(a.mH @ a, upper=True).L)
 
 
 def complement(frame: Tensor, towards: Tensor) -> Tensor:

@@ -67,28 +67,32 @@ def solve_linear(
     stops short of an input that is over `largest_gain` times its image.
     """
     scale = unit_scale(b)
-    remainder = as_rows(b / scale)
+    image = remainder = as_rows(b / scale)
     size = frobenius(remainder)
-    residual = (size > 0).to(size.dtype)
-    direction = remainder = unit_rows(remainder, size > 0)
+    before, residual = torch.full_like(size, torch.inf), (size > 0).to(size.dtype)
     widths = [as_rows(each).shape[-1] for each in layout]
     total, space = remainder.new_zeros(len(b), 1, sum(widths)), Secants(tuning.KRYLOV_SIZE)
     going = residual > goal
-    for _ in range(min(tuning.KRYLOV_SIZE, remainder.shape[-1])):
+    for used in range(min(tuning.KRYLOV_SIZE, remainder.shape[-1])):
         if (excess := largest(torch.where(going, residual / goal, 0.0))) == 0:
             break
+        is_moving = (residual < tuning.STAGNATION * before).view(-1, 1, 1)
+        direction = torch.where(is_moving, remainder, image) if used else remainder
         image, inputs = operator(from_real_vectors(unit_rows(direction, going), b), 1 / excess)
-        step, image = space.remember(torch.cat(list(map(as_rows, inputs)), 2), as_rows(image))
+        given = torch.cat(list(map(as_rows, inputs)), 2) if inputs[1:] else as_rows(inputs[0])
+        step, image = space.remember(given, as_rows(image))
         gain = frobenius(step[..., : widths[0]])
         going = going & (gain > 0) & (gain <= largest_gain)
         share = remainder @ image.mT * going.view(-1, 1, 1)
-        total, remainder = total.addcmul_(step, share), remainder - share * image
-        before, residual = residual, torch.where(going, frobenius(remainder), residual)
+        total, remainder = total.addcmul_(step, share), remainder.addcmul_(image, share, value=-1)
+        before, residual = residual, torch.where(going, frobenius(remainder) / size, residual)
         going = going & (residual > goal)
-        is_moving = (residual < tuning.STAGNATION * before).view(-1, 1, 1)
-        direction = torch.where(is_moving, remainder, image)
     # The recurrence cannot see rounding, which a nearly singular system magnifies.
-    residual = torch.maximum(residual, epsilon(total) * frobenius(total[..., : widths[0]]))
+    rounding = epsilon(total) * frobenius(total[..., : widths[0]]) / size.clamp_min(1)
     # A b that is not finite is no failure of the solve, and shows in the result.
-    parts = (total * size.view(-1, 1, 1) * scale).split(widths, 2)
-    return list(map(from_real_vectors, parts, layout)), residual
+    parts = total.mul_(torch.where(size.isfinite(), 1, size).view(-1, 1, 1) * scale).split(
+        widths, 2
+    )
+    return list(map(from_real_vectors, parts, layout)), torch.maximum(
+        residual, rounding.nan_to_num(0)
+    )

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ... import tuning
-from ...geometry.bases import normal_basis
+from ...geometry.bases import Tangent
 from ...geometry.jacobian import Jacobian
 from ...geometry.metric import Geometry
 from ...geometry.reduced import split, twist_of
@@ -38,28 +38,17 @@ class InverseDifferential:
     geodesic, with the metric applied at both ends.
     """
 
-    def __init__(self, geometry: Geometry, x: Tensor, u: Tensor, settings: Settings) -> None:
-        self.geometry, self.x = geometry, x
-        self.goal, self.limit = settings.derivative_goal(x), settings.derivative_limit(x)
-        along = x.mH @ u
-        self.q, r = normal_basis(x, torch.baddbmm(u, x, along, alpha=-1))
-        self.velocity = torch.cat([geometry.horizontal(along), r], 1)
+    def __init__(self, geometry: Geometry, tangent: Tangent, settings: Settings) -> None:
+        self.geometry, self.tangent, self.velocity = geometry, tangent, tangent.velocity
+        self.goal = settings.derivative_goal(tangent.x)
+        self.limit = settings.derivative_limit(tangent.x)
         self._twist = twist_of(geometry, split(self.velocity)[0])
         self._solvers: dict[bool, tuple[Jacobian, Tensor, Tensor]] = {}
         change, f, _ = self._solver(True)[0].whole
         # The reversed geodesic's blocks are the adjoints of this one's, in a turned basis.
         top = add_identity_(change.mH.clone())
-        self.end = torch.cat(
-            [top if self._twist is None else self._twist @ top, self._twisted(r) @ f.mH], 1
-        )
-
-    def coordinates(self, b: Tensor) -> Tensor:
-        return torch.cat([self.x.mH @ b, self.q.mH @ b], 1)
-
-    def lift(self, inside: Tensor, b: Tensor, coordinates: Tensor, outside: Tensor) -> Tensor:
-        """[x q] inside + (the part of b outside the basis) outside."""
-        top, rest = split(torch.baddbmm(inside, coordinates, outside, alpha=-1))
-        return (b @ outside).baddbmm_(self.x, top).baddbmm_(self.q, rest)
+        rest = self._twisted(split(self.velocity)[1]) @ f.mH
+        self.end = torch.cat([top if self._twist is None else self._twist @ top, rest], 1)
 
     def _twisted(self, a: Tensor) -> Tensor:
         return a if self._twist is None else a @ self._twist
@@ -75,11 +64,11 @@ class InverseDifferential:
 
     def _solver(self, adjoint: bool) -> tuple[Jacobian, Tensor, Tensor]:
         if adjoint not in self._solvers:
-            p, velocity = self.x.shape[-1], self.velocity
+            (n, p), velocity = self.tangent.x.shape[-2:], self.velocity
             if adjoint:
                 velocity = self._turn_top(self._twisted(-velocity), backwards=True)
             jacobian = Jacobian(self.geometry, velocity, self.goal / tuning.JACOBIAN_MARGIN)
-            if self.x.shape[-2] > 2 * p:
+            if n > 2 * p:
                 outside = torch.linalg.inv_ex(jacobian.outside()).inverse
             else:  # the basis is all of R^n
                 outside = torch.zeros_like(split(velocity)[0])
@@ -115,21 +104,23 @@ class InverseDifferential:
 
     def solve(self, b: Tensor, adjoint: bool) -> tuple[Tensor, Tensor]:
         """`solve_inside` for a whole n x p matrix."""
-        coordinates = self.coordinates(b)
+        coordinates = self.tangent.coordinates(b)
         inside, residual = self.solve_inside(coordinates, adjoint)
-        return self.lift(inside, b, coordinates, self.outside(adjoint)), unless_unasked(residual, b)
+        return self.tangent.lift(inside, b, coordinates, self.outside(adjoint)), unless_unasked(
+            residual, b
+        )
 
     def target_gradient(self, inside: Tensor, b: Tensor, coordinates: Tensor, y: Tensor) -> Tensor:
         """The gradient at the target y, given the adjoint's image `inside` of the cotangent b."""
         outside = self.outside(adjoint=True)
         if self.geometry.blocks:
-            alignment = self.geometry.diagonal_blocks(self.end.mH @ self.coordinates(y))
+            alignment = self.geometry.diagonal_blocks(self.end.mH @ self.tangent.coordinates(y))
             inside, outside = inside @ alignment, outside @ alignment
-        return self.lift(inside, b, coordinates, outside)
+        return self.tangent.lift(inside, b, coordinates, outside)
 
     def base_gradient(self, inside: Tensor, b: Tensor, coordinates: Tensor) -> Tensor:
         """The gradient at x. The log commutes with rotations, so moving x by v changes it by
         Omega(v) u - dExp^-1(Omega(v) z), for the end point z."""
         turned = turn_pullback(coordinates, self.velocity) - turn_pullback(inside, self.end)
         outside = split(self.velocity)[0].mH - self.outside(True) @ split(self.end)[0].mH
-        return self.lift(turned, b, coordinates, outside)
+        return self.tangent.lift(turned, b, coordinates, outside)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ... import tuning
+from ...geometry.bases import log_in_basis, tangent_in_basis
 from ...geometry.coefficients import length_gradient
 from ...geometry.metric import Geometry
 from ...linalg.batches import add_broadcast_product_, flat_batch, product_summed_to, redo
@@ -33,10 +34,19 @@ def log_gradients(
     def shaped(results: list[Tensor], like: Tensor) -> list[Tensor]:
         return [each.view(like.shape[:-2] + each.shape[1:]) for each in results]
 
+    def known(b: Tensor) -> list[Tensor]:
+        return [
+            z.reshape(b.shape[:-2].numel(), *z.shape[b.ndim - 2 :])
+            for z in factors
+            if b is cotangent
+        ]
+
     def in_general(*inputs: Tensor) -> list[Tensor]:
         x, y, log, b = (flat_batch(each, inputs[-1]) for each in inputs)
-        geodesics = InverseDifferential(geometry, x, log, settings)
-        coordinates = geodesics.coordinates(b)
+        kept = [] if settings.closed_form else known(inputs[-1])
+        tangent = log_in_basis(x, y, *kept) if kept else tangent_in_basis(geometry, x, log)
+        geodesics = InverseDifferential(geometry, tangent, settings)
+        coordinates = tangent.coordinates(b)
         inside, residual = geodesics.solve_inside(coordinates, adjoint=True)
         at_x = geodesics.base_gradient(inside, b, coordinates) if 0 in varied else b
         at_y = geodesics.target_gradient(inside, b, coordinates, y) if 1 in varied else b
@@ -45,8 +55,7 @@ def log_gradients(
     def for_subspaces(*inputs: Tensor) -> list[Tensor]:
         x, y, _, b = inputs
         frames = flat_batch(x, b), flat_batch(y, b), flat_batch(b, b)
-        known = [z.reshape(-1, *z.shape[b.ndim - 2 :]) for z in factors if b is cotangent]
-        cosine, *gradients = shaped(list(subspace_gradients(*frames, varied, known)), b)
+        cosine, *gradients = shaped(list(subspace_gradients(*frames, varied, known(b))), b)
         # At a right angle the SVD cannot tell which of the geodesics the log is.
         is_cut = cosine < tuning.NEW_COLUMN_ROUNDINGS * epsilon(x)
         return redo([torch.zeros_like(cosine), *gradients], is_cut, in_general, inputs)

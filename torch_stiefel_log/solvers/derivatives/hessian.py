@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ... import tuning
+from ...geometry.bases import tangent_in_basis
 from ...geometry.coefficients import to_tangent
 from ...geometry.metric import Geometry
 from ...geometry.reduced import split
@@ -37,9 +38,11 @@ class InverseHessian:
         self._mean, self._weights, self._settings, self._ranks = mean, weights, settings, ranks
         base = mean.unsqueeze(1)
         self.logs = to_tangent(coefficients, base, points, cross_gram(base, points))
-        flat = flat_batch(base, points), flat_batch(self.logs, points)
-        self.geodesics = geodesics = InverseDifferential(geometry, *flat, settings)
-        self._normals = side_by_side(self._by_set(geodesics.q))
+        tangent = tangent_in_basis(
+            geometry, flat_batch(base, points), flat_batch(self.logs, points)
+        )
+        self.geodesics = geodesics = InverseDifferential(geometry, tangent, settings)
+        self._normals = side_by_side(self._by_set(tangent.q))
         self._outside = geodesics.outside(adjoint=True) @ split(geodesics.end)[0].mH
         self._mean_outside = weighted_sum(weights, self._by_set(self._outside))
         r = split(geodesics.velocity)[1]
@@ -52,7 +55,7 @@ class InverseHessian:
         """Of one matrix for each set, in the basis of each of its members."""
         (sets, members), p = self._weights.shape, v.shape[-1]
         top = (self._mean.mH @ v).unsqueeze(1).expand(sets, members, p, p)
-        rest = (self._normals.mH @ v).reshape(sets, members, self.geodesics.q.shape[-1], p)
+        rest = (self._normals.mH @ v).reshape(sets, members, self.geodesics.tangent.q.shape[-1], p)
         return torch.cat([top, rest], 2).flatten(0, 1)
 
     def _transposed_product(self, v: Tensor, goal: float) -> tuple[Tensor, Tensor, Tensor]:

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from ...geometry.bases import bounded_coefficients
-from ...geometry.coefficients import to_tangent
-from ...geometry.frames import nearest_frame
+from ...geometry.coefficients import Roots, to_tangent
+from ...geometry.frames import frame_correction, nearest_frame
 from ...geometry.reduced import split
 from ...linalg.batches import cross_gram
 from ...linalg.matrices import in_double
@@ -14,15 +14,22 @@ from .record import Logs, Solved
 
 
 class Pairs:
-    """Frames x and y of equal rank, which broadcast, as one flat batch."""
+    """Frames x and y of equal rank, which broadcast, as one flat batch.
 
-    def __init__(self, x: Tensor, y: Tensor) -> None:
-        self.x, self.y, (self.n, self.p) = x, y, x.shape[-2:]
+    They may be given as x @ roots[0] and y @ roots[1], which saves two tall products.
+    """
+
+    def __init__(self, x: Tensor, y: Tensor, roots: Roots = (None, None)) -> None:
+        self.x, self.y, self._roots, (self.n, self.p) = x, y, roots, x.shape[-2:]
         overlap = cross_gram(x, y)
-        self.batch, self.overlap = (
-            overlap.shape[:-2],
-            overlap.reshape(-1, self.p, self.p).contiguous(),
-        )
+        overlap = overlap if roots[0] is None else roots[0] @ overlap
+        overlap = overlap if roots[1] is None else overlap @ roots[1]
+        self.batch = overlap.shape[:-2]
+        self.overlap = overlap.reshape(-1, self.p, self.p).contiguous()
+
+    @classmethod
+    def of_raw(cls, x: Tensor, y: Tensor) -> "Pairs":
+        return cls(x, y, (frame_correction(x, "x", 0), frame_correction(y, "y", 0)))
 
     def shaped(self, field: Tensor) -> Tensor:
         return field.reshape(self.batch + field.shape[1:])
@@ -32,7 +39,7 @@ class Pairs:
         (coefficients, *fields), overlap = map(self.shaped, logs), self.shaped(self.overlap)
         tangent = overlap[..., :0, :]
         if wants_tangents:
-            tangent = to_tangent(coefficients, self.x, self.y, overlap).contiguous()
+            tangent = to_tangent(coefficients, self.x, self.y, overlap, self._roots).contiguous()
         return Solved(tangent, overlap, coefficients, *fields)
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ... import tuning
 from ...geometry.coefficients import grassmann_log, in_basis, overlap_svd
-from ...geometry.frames import nearest_frame, require_same_component
+from ...geometry.frames import require_same_component
 from ...geometry.metric import Geometry
 from ...geometry.reduced import split
 from ...linalg.batches import put_, redo, rows_where, take
@@ -36,7 +36,8 @@ def solve_logs(
 ) -> Solved:
     """The logs between raw points of equal rank, which broadcast.
 
-    `factors` is given the overlaps and their SVDs as flat batches, if torch has taken any.
+    `factors` may be given flat batches that spare a gradient work: the overlaps, and then their
+    SVDs or the logs' coefficients.
     """
     reference = partial(
         _solve_in_torch, geometry, settings, wants_tangents, [] if factors is None else factors
@@ -62,6 +63,9 @@ def _solve_in_torch(
     )
     unsettled = pairs.shaped(doubtful | logs.missed(settings.solver_tolerance(x)))
 
+    if n > 2 * p and not settings.closed_form and not unsettled.any():
+        factors[:] = pairs.overlap, logs.velocity
+
     def in_a_basis(x: Tensor, y: Tensor, *quick: Tensor) -> Solved:
         explicit = ExplicitPairs(x, y)
         stages = _Stages(geometry, settings, explicit.target)
@@ -86,14 +90,14 @@ def _pairs_in_enough_precision(settings: Settings, x: Tensor, y: Tensor) -> Pair
     """In single precision only if its rounding, which grows with p and the angles, allows."""
     p = x.shape[-1]
     if not settings.needs_double(x, p**0.5):
-        pairs = Pairs(nearest_frame(x, "x"), nearest_frame(y, "y"))
+        pairs = Pairs.of_raw(x, y)
         if is_double(x) or len(pairs.overlap) == 0:
             return pairs
         # C^H C grows from 1 to (pi / 2)^2 as the cosines fall from 1 to 0.
         squared_sine = 1 - float(frobenius(pairs.overlap).min()) ** 2 / p
         if not settings.needs_double(x, p**0.5 * (1 + (torch.pi**2 / 4 - 1) * squared_sine)):
             return pairs
-    return Pairs(nearest_frame(in_double(x), "x"), nearest_frame(in_double(y), "y"))
+    return Pairs.of_raw(in_double(x), in_double(y))
 
 
 class _Stages:
