@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 import torch_stiefel_log as tsl
 
-N, WIDTHS = 1024, (8, 16, 32, 48, 64, 80, 128, 256, 512)
+N, WIDTHS = 1024, (8, 16, 32, 48, 64, 80, 96, 128, 192, 256, 384, 512)
 OPERATIONS = ("exp", "near log", "far log", "dist2", "transport", "mean")
 MANIFOLDS = {
     "Stiefel": lambda p: tsl.Stiefel(),
@@ -20,7 +20,7 @@ MANIFOLDS = {
     "Grassmann": lambda p: tsl.Grassmann(),
 }
 PRECISIONS = {"float32": torch.float32, "float64": torch.float64}
-# A series ends where its next width would take longer than this, in seconds.
+# Far flags need their search. They end where the next width would take over so many seconds.
 PATIENCE = 6.0
 
 Times = dict[tuple[str, str, str], list[float]]
@@ -55,7 +55,8 @@ def sweep() -> Times:
                 first = seconds(work)
                 best = min([first, *(seconds(work) for _ in range(min(4, int(0.3 / first))))])
                 times.setdefault((operation, name, precision), []).append(best)
-            if best * work_of(following) / work_of(p) > PATIENCE:
+            is_searched = (operation, name) == ("far log", "Flag")
+            if is_searched and best * work_of(following) / work_of(p) > PATIENCE:
                 break
     return times
 

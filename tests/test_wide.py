@@ -4,8 +4,13 @@ import pytest
 import torch
 
 import torch_stiefel_log as tsl
+from torch_stiefel_log.geometry.jacobian import Jacobian
+from torch_stiefel_log.geometry.lift import LiftedInverse
 from torch_stiefel_log.geometry.metric import Geometry
 from torch_stiefel_log.solvers.derivatives.gradients import log_gradients
+from torch_stiefel_log.solvers.log.fibre import FibreSearch
+from torch_stiefel_log.solvers.log.pairs import ExplicitPairs
+from torch_stiefel_log.solvers.log.record import unsolved
 from torch_stiefel_log.solvers.log.stages import solve_logs
 
 from .counting import Count
@@ -91,3 +96,54 @@ def test_operations_and_reads_do_not_grow_with_the_batch():
 
     work(1)  # fills the caches
     assert work(2) == work(9)
+
+
+def by_curves(monkeypatch, manifold, x, y):
+    with monkeypatch.context() as patch:
+        patch.setattr("torch_stiefel_log.solvers.log.stages.descends_fibre", lambda *_: False)
+        return manifold.dist2(x, y)
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(100, F64), (140, F64), (200, C128)])
+def test_far_wide_logs_arrive_and_are_as_short_as_the_curves(n, dtype, monkeypatch):
+    manifold, (x, y) = tsl.Stiefel(), frames(2, n, 66, dtype=dtype)
+    log = manifold.logmap(x, y)
+    assert worst_miss(manifold, x, log, y) < 1e-9
+    assert manifold.inner(x, log) < by_curves(monkeypatch, manifold, x, y) + 1e-8
+
+
+@pytest.mark.parametrize("dtype", [F64, C128])
+def test_the_other_way_round_is_found(dtype):
+    """On some of these pairs the nearest rotation leads astray. Narrow ones are quicker."""
+    manifold, (x, y) = tsl.Stiefel(), frames(2, 200, 24, 16, dtype=dtype)
+    target, everyone = ExplicitPairs(x, y).target, torch.ones(200, dtype=torch.bool)
+    search, shortest = FibreSearch(target, 100, 1e-9, 1e-10), manifold.dist2(x, y) + 1e-8
+    (first, _), (best, left) = (search.improve(unsolved(target), everyone, k) for k in (0, 3))
+    assert (first.length2 > shortest).any()
+    assert (best.length2 < shortest)[~left].all()
+    assert left.sum() < 100
+
+
+@pytest.mark.parametrize("flips", [1, 2])
+def test_flipped_columns_of_a_wide_frame(flips):
+    x = frames(140, 66)
+    y = x * torch.tensor([-1.0] * flips + [1.0] * (66 - flips))
+    close(tsl.Stiefel().dist2(x, y), torch.tensor(torch.pi**2, dtype=F64), 1e-8)
+
+
+@pytest.mark.parametrize(
+    ("kind", "alpha", "dtype"),
+    [("stiefel", 0.5, F64), ("stiefel", 0.5, C128), ("stiefel", 0.3, F64), ("flag", 0.5, F64)],
+)
+def test_the_lifted_inverse_undoes_the_jacobian(kind, alpha, dtype):
+    geometry = Geometry(alpha, (2, 3) if kind == "flag" else ())
+    a, r = torch.randn(2, 2, 5, 5, dtype=dtype)
+    velocity, change = torch.cat([geometry.horizontal(a), r], 1).split(1)
+    velocity = velocity * 1.5 / torch.linalg.matrix_norm(velocity, 2)
+    gap = Jacobian(geometry, velocity, 1e-10)(change)
+    close(LiftedInverse(geometry, velocity)(gap, 0), change, 0.05)
+
+
+@pytest.mark.parametrize("alpha", [0.3, 0.5])
+def test_the_gradient_of_a_far_wide_log(alpha):
+    check_one_direction(tsl.Stiefel(alpha=alpha).logmap, *frames(2, 400, 66))

@@ -103,6 +103,17 @@ NEWTON_ACCURACY = 1e-12  # of its Jacobian, whose least singular value may be ne
 TIGHTEST_FORCING = 1e-5  # a more exact solve gains nothing in one step
 LOOSEST_FORCING = 0.02  # a rougher one loses the quadratic convergence
 
+# Wide, far geodesics as rotations
+LIFTED_SPREAD = 1.0  # the mean squared angle from which the series preconditions worse
+LIFTED_COSINE = -0.45  # from this eigenvalue of sym(M) on, shooting is the slower
+FIBRE_STRETCH = 2.0  # curvature about halves the Hessian along the fibre
+FIBRE_GRADIENT = 3e-5  # for each root of p: above single precision's noise, and in Newton's reach
+FIBRE_DOUBT = 2.5  # on |X|; a first descent that lost to a later one had 2.6 or more
+CURVE_DOUBT = 2.95  # and one whose search lost to curves had 2.98 or more
+SAME_ROTATION = 0.25  # a descent this near a known minimum is in its basin
+LIFTED_ANGLE = 3.1  # at a half turn, the log of a rotation has no derivative
+LIFTED_ACCURACY = 3e-3  # of an inner solve; the outer iteration gains no more in a step
+
 # When to doubt a geodesic; docs/shortest.md gives the evidence
 FLAG_ANGLE = 1.55  # near a right angle, another sign may be closer
 FRAME_ANGLE = 2.7  # near a half turn, the other way round may be shorter

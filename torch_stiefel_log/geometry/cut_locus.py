@@ -14,8 +14,9 @@ from torch import Tensor
 from .. import tuning
 from ..linalg.batches import rows_where
 from ..linalg.matrices import add_identity_, frobenius, spectral_norm_below, sym
+from .lift import descends_fibre
 from .metric import Geometry
-from .reduced import inner, split
+from .reduced import generator_of, inner, split
 
 
 def proven_radius(geometry: Geometry, p: int, is_complex: bool) -> float:
@@ -46,6 +47,8 @@ def _conjugate_angle(alpha: float) -> float:
 def is_plainly_far(geometry: Geometry, overlap: Tensor) -> Tensor:
     """Whether the overlap alone shows that a search is due, which makes a first shot a waste."""
     least = tuning.WEAK_COSINE if geometry.blocks else math.cos(tuning.FRAME_ANGLE)
+    if descends_fibre(geometry, overlap.shape[-1]):
+        least = tuning.LIFTED_COSINE
     far = ~(frobenius(add_identity_(overlap.clone(), -1.0)) < 1 - least)
     if not far.any():
         return far
@@ -87,10 +90,7 @@ def may_be_past_cut(geometry: Geometry, velocity: Tensor) -> Tensor:
     velocity = velocity[rows]
     far = ~spectral_norm_below(velocity, limits.angle)
     if limits.generator < math.inf:
-        a, r = split(velocity)
-        generator = torch.cat([velocity, torch.nn.functional.pad(-r.mH, (0, 0, 0, r.shape[1]))], 2)
-        generator[:, : a.shape[1], : a.shape[1]] *= 2 * geometry.alpha
-        far |= ~spectral_norm_below(generator, limits.generator)
+        far |= ~spectral_norm_below(generator_of(geometry, velocity), limits.generator)
     if limits.conjugate < limits.angle:
         r = split(velocity)[1]
         steep = rows_where(~far & ~spectral_norm_below(r, limits.conjugate))

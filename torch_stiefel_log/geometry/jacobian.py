@@ -4,6 +4,7 @@ It is the integral over [0, 1] of exp(-tX) dX exp(tX) I + I exp(tB) dB exp(-tB),
 quadrature, so that the exponentials are formed once for all directions.
 """
 
+import functools
 import math
 
 import torch
@@ -14,6 +15,7 @@ from ..linalg.expm import skew_expm
 from ..linalg.lobatto import lobatto
 from ..linalg.matrices import add_identity_
 from ..linalg.secants import solve_linear
+from .lift import LiftedInverse, is_lifted, is_regular
 from .metric import Geometry
 from .preconditioner import approximate_inverse, mean_square_angle, series_error
 from .reduced import rotation_of, split
@@ -56,6 +58,14 @@ class Jacobian:
             )
             self.twist, self._twists = twists[-1], (twists.movedim(0, 2) * roots).contiguous()
 
+    @functools.cached_property
+    def _lifted(self) -> LiftedInverse | None:
+        geometry, velocity = self._geometry, self._velocity
+        is_due = self._spread > tuning.LIFTED_SPREAD and is_lifted(geometry, velocity.shape[-1])
+        if is_due and is_regular(geometry, velocity).all():
+            return LiftedInverse(geometry, velocity)
+        return None
+
     def __call__(self, change: Tensor) -> Tensor:
         geometry, big_r, (a, r) = self._geometry, split(self._velocity)[1], split(change)
         (e, f, _), (e_h, f_h, g_h) = self._nodes.flatten(3), self._nodes.flatten(2, 3).mH
@@ -85,7 +95,10 @@ class Jacobian:
         """The change of velocity that moves the end point by `gap`, and the relative residual."""
 
         def operator(vector: Tensor, allowed_error: float) -> tuple[Tensor, list[Tensor]]:
-            step = approximate_inverse(self._geometry, self._velocity, vector, self._spread)
+            if self._lifted:
+                step = self._lifted(vector, allowed_error)
+            else:
+                step = approximate_inverse(self._geometry, self._velocity, vector, self._spread)
             return vector if self._series_error <= allowed_error else self(step), [step]
 
         (change,), residual = solve_linear(

@@ -30,6 +30,12 @@ def inner(geometry: Geometry, v: Tensor, w: Tensor) -> Tensor:
     return products.sum((-2, -1))
 
 
+def generator_of(geometry: Geometry, velocity: Tensor) -> Tensor:
+    a, r = split(velocity)
+    right = torch.nn.functional.pad(-r.mH, (0, 0, 0, r.shape[1]))
+    return torch.cat([torch.cat([2 * geometry.alpha * a, r], 1), right], 2)
+
+
 def rotation_of(geometry: Geometry, velocity: Tensor) -> Rotation:
     a, r = split(velocity)
     return Rotation(geometry.turn(a), gram(r))

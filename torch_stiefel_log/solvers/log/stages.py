@@ -8,6 +8,7 @@ from torch import Tensor
 from ... import tuning
 from ...geometry.coefficients import grassmann_log, in_basis, overlap_svd
 from ...geometry.frames import require_same_component
+from ...geometry.lift import descends_fibre
 from ...geometry.metric import Geometry
 from ...geometry.reduced import split
 from ...linalg.batches import put_, redo, rows_where, take
@@ -18,6 +19,7 @@ from ..options import Settings
 from ..policy import Solver, search_budget
 from ..trust_region.minimise import paper_start, trust_region
 from .doubt import is_in_doubt
+from .fibre import FibreSearch
 from .newton import newton
 from .pairs import ExplicitPairs, Pairs
 from .quick import quick_logs
@@ -148,7 +150,12 @@ class _Stages:
         wanted = best.missed(self._tolerance)
         if options.restarts:
             wanted |= is_in_doubt(geometry, best.velocity, self._squared_distances)
-        rows = rows_where(wanted & (best.solver != Solver.CLOSED_FORM))
+        wanted &= best.solver != Solver.CLOSED_FORM
+        if descends_fibre(geometry, self._target.shape[-1]) and not scipy:
+            starts = search_budget(geometry, self._target, options.restarts).starts
+            fibre = FibreSearch(self._target, options.max_iterations, self._tolerance, self._goal)
+            best, wanted = fibre.improve(best, wanted, starts if options.restarts else 0)
+        rows = rows_where(wanted)
         if len(rows) == 0 or (scipy and not options.restarts):
             return best
 

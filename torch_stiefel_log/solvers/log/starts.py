@@ -30,21 +30,24 @@ def _chord_midpoint(end: Tensor) -> Tensor:
     )
 
 
-def _rotation_midpoint(end: Tensor, phase: complex) -> Tensor:
-    """Half of the rotation nearest to 1 that takes I to the end, which suits the canonical metric.
+def nearest_rotation(end: Tensor, phase: complex = 1) -> Tensor:
+    """The rotation nearest to 1 that takes I to the end, which suits the canonical metric.
 
     It turns flipped columns in pairs, and sends an odd one out through the normal directions.
     A `phase` turns the weakest of those directions.
     """
     size, p = end.shape[1:]
-    rotation = end
-    if size > p:
-        normal = torch.linalg.qr(end, mode="complete").Q[..., p:]
-        left, _, right = torch.linalg.svd(normal[:, p:])
-        orientation = torch.linalg.det(torch.cat([end, normal @ (left @ right).mH], 2))
-        left[..., -1] *= phase if end.is_complex() else orientation.sign().unsqueeze(1)
-        rotation = torch.cat([end, normal @ (left @ right).mH], 2)
-    return skew_expm(unitary_log(rotation) / 2)[..., :p]
+    if size == p:
+        return end
+    normal = torch.linalg.qr(end, mode="complete").Q[..., p:]
+    left, _, right = torch.linalg.svd(normal[:, p:])
+    orientation = torch.linalg.det(torch.cat([end, normal @ (left @ right).mH], 2))
+    left[..., -1] *= phase if end.is_complex() else orientation.sign().unsqueeze(1)
+    return torch.cat([end, normal @ (left @ right).mH], 2)
+
+
+def _rotation_midpoint(end: Tensor, phase: complex) -> Tensor:
+    return skew_expm(unitary_log(nearest_rotation(end, phase)) / 2)[..., : end.shape[-1]]
 
 
 def start_curve(geometry: Geometry, target: Tensor, index: int) -> Tensor:
