@@ -170,6 +170,8 @@ TIGHT = 0.85  # the cost is convex while every member is within this squared cho
 
 # The choice of back end
 WIDEST_CORE_FRAME = 64  # past it, a BLAS is the faster
+WIDEST_DOUBLE_LOG = 128  # the same where torch has no single precision to gain by
+WIDEST_DOUBLE_MEAN = 256  # and where it also passes over the tall frames more often
 WIDEST_CORE_SUBSPACE = 32  # past it, LAPACK's factorisations are the faster
 WIDEST_CORE_STEP = 32  # past it, a step's series in double costs more than torch's overhead
 SHARED_PRODUCT = 2097152  # n p^2; past it, torch's threads gain by sharing one item

@@ -18,7 +18,10 @@ struct DoubtLimits {
 
 template <class M>
 bool is_plainly_far(const Geometry<M>& geometry, const M& overlap) {
-  const double least = geometry.blocks() ? tuning::weak_cosine : std::cos(tuning::frame_angle);
+  const bool descends_fibre = geometry.p > tuning::widest_core_frame && 2 * geometry.alpha == 1;
+  const double least = geometry.blocks() ? tuning::weak_cosine
+                       : descends_fibre  ? tuning::lifted_cosine
+                                         : std::cos(tuning::frame_angle);
   if (norm(plus_identity(overlap, -1)) < 1 - least) return false;
   if (!geometry.blocks()) return !eigenvalues_below(-1 * sym(overlap), -least);
   const M blocks = geometry.diagonal_blocks(overlap);

@@ -9,9 +9,9 @@
 
 namespace core {
 
-// Gaps are only as exact as the next steps
-// can use, unless a `fixed_accuracy` is given. A loose goal that is met with a residual over
-// `rough` is followed by one more step, which the residual does not count.
+// Gaps are only as exact as the next steps can use, unless a `fixed_accuracy` is given. A loose
+// goal that is met with a residual over `rough` is followed by one more step, which the residual
+// does not count.
 template <class M>
 Log<M> shoot(const Geometry<M>& geometry, const Reduced<M>& target, Reduced<M> velocity,
              double goal, Index limit, double fixed_accuracy = 0, double rough = infinity) {

@@ -86,6 +86,8 @@ class Pair {
   }
 
   void solve_in_basis(bool is_group) {
+    // Torch has cheaper searches for wide frames.
+    if (geometry_.p > tuning::widest_core_frame && !geometry_.blocks()) throw Declined();
     q_ = complement(x_, y_);
     const Reduced<M> target{overlap, cross<M>(q_, y_)};
     const Index spent = log.iterations;

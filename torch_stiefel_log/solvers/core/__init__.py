@@ -23,12 +23,27 @@ _STEPS, _SOLVES = (
 )
 
 
+def _widest(operation: str, settings: Settings, inputs: Sequence[Tensor]) -> int:
+    if settings.closed_form and operation.startswith("log"):
+        return tuning.WIDEST_CORE_SUBSPACE
+    # The core solves in double precision, and gives each item one thread.
+    like, items = inputs[0], inputs[-1].shape[:-2].numel()
+    if like.dtype == torch.float64 and like.is_cpu and 2 * items >= torch.get_num_threads():
+        if operation.startswith("log"):
+            return tuning.WIDEST_DOUBLE_LOG
+        if operation.startswith("mean"):
+            return tuning.WIDEST_DOUBLE_MEAN
+    return tuning.WIDEST_CORE_FRAME
+
+
 def _is_faster(operation: str, settings: Settings, build: Any, inputs: Sequence[Tensor]) -> bool:
     like, is_step = inputs[0], operation in _STEPS
     n, p = like.shape[-2:]
-    is_subspace_log = settings.closed_form and operation.startswith("log")
-    widest = tuning.WIDEST_CORE_SUBSPACE if is_subspace_log else tuning.WIDEST_CORE_FRAME
-    if p > (tuning.WIDEST_NARROW_STEP if build.is_narrow and is_step else widest):
+    if p > (
+        tuning.WIDEST_NARROW_STEP
+        if build.is_narrow and is_step
+        else _widest(operation, settings, inputs)
+    ):
         return False
     if not like.is_cpu and sum(x.numel() for x in inputs) > tuning.LARGEST_TRANSFER:
         return False

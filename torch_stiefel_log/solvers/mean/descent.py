@@ -1,5 +1,6 @@
 """The Frechet mean, by monotone L-BFGS descent with warm-started logs."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -56,6 +57,7 @@ class _Cost:
     geometry: Geometry
     settings: Settings
     sets: Sets
+    _last_slope: float = 0.0
 
     def _logs(
         self, base: Tensor, points: Tensor, offset: Tensor | None, accuracy: float
@@ -119,7 +121,10 @@ class _Cost:
     def advance(self, state: _State, step: Tensor, rows: Tensor) -> tuple[_State, Tensor, Tensor]:
         step = shorten(step, tuning.LONGEST_STEP)
         slope = float(state.slope.masked_fill(state.finished, torch.inf).min())
-        accuracy = min(tuning.LOG_ACCURACY * slope, tuning.LOOSEST_LOG)
+        # Logs that err by more than the next slope would teach L-BFGS a false curvature.
+        rate = slope / self._last_slope if self._last_slope else math.inf
+        accuracy = min(min(tuning.LOG_ACCURACY, rate) * slope, tuning.LOOSEST_LOG)
+        self._last_slope = slope
         trial = self.evaluate(exp(self.geometry, state.mean, step), rows, state.offset, accuracy)
         return trial, step, state.cost_noise
 
