@@ -147,3 +147,25 @@ def test_the_lifted_inverse_undoes_the_jacobian(kind, alpha, dtype):
 @pytest.mark.parametrize("alpha", [0.3, 0.5])
 def test_the_gradient_of_a_far_wide_log(alpha):
     check_one_direction(tsl.Stiefel(alpha=alpha).logmap, *frames(2, 400, 66))
+
+
+@pytest.mark.parametrize("dtype", [F64, C128])
+@pytest.mark.parametrize("alpha", [0.2, 0.5, 1.0])
+def test_probes_measure_what_a_step_misses(alpha, dtype):
+    geometry, (a, r) = Geometry(alpha), torch.randn(2, 3, 60, 60, dtype=dtype)
+    velocity, change, error = torch.cat([geometry.horizontal(a), r], 1).split(1)
+    jacobian, error = Jacobian(geometry, velocity / 100, 1e-10), 1e-6 * error / error.norm()
+    miss = jacobian._probed_miss(change / 100, jacobian(change / 100) + error, 1e-8)
+    assert 0.7e-6 < miss < 1.3e-6
+
+
+@pytest.mark.parametrize("alpha", [0.3, 0.5, 1.0])
+@pytest.mark.parametrize("length", [0.3, 0.8, 1.5])
+def test_single_precision_gradients_of_near_wide_logs(alpha, length):
+    manifold, x = tsl.Stiefel(alpha=alpha), frames(200, 90)
+    y, probe = near(manifold, x, length), torch.randn_like(x)
+    exact, single = (
+        torch.cat(torch.autograd.grad(manifold.logmap(*pair), pair, probe.to(pair[0])))
+        for pair in (leaves(x, y), leaves(x.float(), y.float()))
+    )
+    assert (single - exact).norm() < 2e-5 * exact.norm()

@@ -73,14 +73,19 @@ class Cost {
 
   MeanState<M> advance(const MeanState<M>& state, Tall& step) const {
     step = shorten(std::move(step), tuning::longest_step);
-    return evaluate(exp(geometry_, state.mean, step), &state,
-                    std::min(tuning::log_accuracy * state.slope, tuning::loosest_log));
+    // Logs that err by more than the next slope would teach L-BFGS a false curvature.
+    const double rate = last_slope_ > 0 ? state.slope / last_slope_ : infinity;
+    last_slope_ = state.slope;
+    return evaluate(
+        exp(geometry_, state.mean, step), &state,
+        std::min(std::min(tuning::log_accuracy, rate) * state.slope, tuning::loosest_log));
   }
 
  private:
   const Geometry<M>& geometry_;
   const Plan& plan_;
   Set<M> set_;
+  mutable double last_slope_ = 0;
 };
 
 }  // namespace core

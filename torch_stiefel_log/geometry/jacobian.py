@@ -4,22 +4,28 @@ It is the integral over [0, 1] of exp(-tX) dX exp(tX) I + I exp(tB) dB exp(-tB),
 quadrature, so that the exponentials are formed once for all directions.
 """
 
-import functools
 import math
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .. import tuning
-from ..linalg.expm import skew_expm
+from ..linalg.expm import taylor_degree
 from ..linalg.lobatto import lobatto
 from ..linalg.matrices import add_identity_
+from ..linalg.polar import inverse
+from ..linalg.probes import probed_norm
 from ..linalg.secants import solve_linear
 from .lift import LiftedInverse, is_lifted, is_regular
 from .metric import Geometry
 from .preconditioner import approximate_inverse, mean_square_angle, series_error
-from .reduced import rotation_of, split
+from .reduced import apply_generator, rotation_of, split, twist_of
 from .rotation import Blocks
+
+Product = Callable[[Tensor], Tensor]
 
 
 def _rule_degree(angle: float, accuracy: float) -> int:
@@ -30,35 +36,76 @@ def _rule_degree(angle: float, accuracy: float) -> int:
     return degree
 
 
+def _exp_and_derivative(
+    x: Product, dx: Product, driven: Tensor, driver: Tensor, degree: int
+) -> tuple[Tensor, Tensor]:
+    """exp([[X, dX], [0, X]]) on the rows `driven` and `driver`, by Horner's rule."""
+    start = both = torch.cat([driven, driver], 1)
+    count = driven.shape[1]
+    for k in range(degree, 0, -1):
+        slope = x(both)
+        slope[:, :count] += dx(both[:, count:])
+        both = start.add(slope, alpha=1 / k)
+    return both[:, :count], both[:, count:]
+
+
 class Jacobian:
     """The nodes' matrices lie side by side, `(batch, p, nodes, p)`, so a sum is one product."""
 
     def __init__(self, geometry: Geometry, velocity: Tensor, accuracy: float) -> None:
         self._geometry, self._velocity = geometry, velocity
-        self._spread, rotation = mean_square_angle(velocity), rotation_of(geometry, velocity)
-        twisting = abs(geometry.twist) / (2 * geometry.alpha) * rotation.angle
-        angle = max(rotation.angle, min(twisting, tuning.LARGEST_ANGLE))
-        self._series_error, rule = (
-            series_error(geometry, angle),
-            lobatto(_rule_degree(angle, accuracy)),
-        )
-        self._first_weight, accuracy = float(rule.weights[0]), accuracy**2 / tuning.ROUGHEST_GAP
+        self._spread, self._rotation = mean_square_angle(velocity), rotation_of(geometry, velocity)
+        twisting = abs(geometry.twist) / (2 * geometry.alpha) * self._rotation.angle
+        self._angle = max(self._rotation.angle, min(twisting, tuning.LARGEST_ANGLE))
+        self._series_error = series_error(geometry, self._angle)
+        self._rule = lobatto(_rule_degree(self._angle, accuracy))
+        self._accuracy = accuracy**2 / tuning.ROUGHEST_GAP
+        self._nodes: tuple[Tensor, Tensor | None] | None = None
+        if self._may_skip(accuracy * tuning.JACOBIAN_MARGIN):
+            self.whole = self._rotation.whole(self._accuracy)
+            self.twist = twist_of(geometry, split(velocity)[0], self._accuracy)
+        else:
+            self._nodes = self._at_nodes()
+
+    def _at_nodes(self) -> tuple[Tensor, Tensor | None]:
+        """The rotation's blocks and the twist. The last node also gives `whole` and `twist`."""
+        geometry, velocity, rule = self._geometry, self._velocity, self._rule
         # Each term has two factors from its node, which share the weight.
         times, roots = velocity.new_tensor(
             [rule.times[1:].tolist(), (rule.weights[1:] ** 0.5).tolist()]
         ).unsqueeze(2)
-        blocks = rotation.at(tuple(rule.times[1:].tolist()), accuracy)
-        self.whole = Blocks(*(each[-1] for each in blocks))
+        blocks = self._rotation.at(tuple(rule.times[1:].tolist()), self._accuracy)
+        self.whole, self.twist = Blocks(*(each[-1] for each in blocks)), None
         nodes = torch.stack([each.movedim(0, 2) for each in blocks]).contiguous()
         add_identity_(nodes[0].transpose(1, 2))
-        self._nodes, self.twist = nodes.mul_(roots), None
-        if geometry.twist:
-            twists = skew_expm(
-                times[..., None, None] * (geometry.twist * split(velocity)[0]), accuracy=accuracy
-            )
-            self.twist, self._twists = twists[-1], (twists.movedim(0, 2) * roots).contiguous()
+        twists = twist_of(geometry, times[..., None, None] * split(velocity)[0], self._accuracy)
+        if twists is not None:
+            self.twist, twists = twists[-1], (twists.movedim(0, 2) * roots).contiguous()
+        return nodes.mul_(roots), twists
 
-    @functools.cached_property
+    def _may_skip(self, allowed_error: float) -> bool:
+        """Whether the series is likely to be so exact that a step needs no product."""
+        can_probe = self._velocity.shape[-1] > tuning.PROBED_COLUMNS and not self._geometry.blocks
+        return self._series_error <= allowed_error * (tuning.SERIES_SLACK if can_probe else 1)
+
+    def _probed_miss(self, change: Tensor, gap: Tensor, accuracy: float) -> float:
+        """The largest norm of self(change) - gap, with no p x p product."""
+        geometry, pair = self._geometry, (self._velocity, change)
+        degree = taylor_degree(self._angle, accuracy / tuning.JACOBIAN_MARGIN) + 1
+        x, dx = (partial(apply_generator, geometry, z) for z in pair)
+
+        def miss(probes: Tensor) -> Tensor:
+            rows, normal = probes.expand(len(gap), -1, -1), (0, gap.shape[1] - gap.shape[2])
+            twisted = torch.zeros_like(rows)
+            if geometry.twist:
+                b, db = (partial(torch.bmm, mat2=-geometry.twist * split(z)[0]) for z in pair)
+                twisted, rows = _exp_and_derivative(b, db, twisted, rows, degree)
+            driven = pad(twisted, normal).baddbmm(rows, gap.mH, alpha=-1)
+            return _exp_and_derivative(x, dx, driven, pad(rows, normal), degree)[0]
+
+        return probed_norm(miss, gap)
+
+    @cached_property
     def _lifted(self) -> LiftedInverse | None:
         geometry, velocity = self._geometry, self._velocity
         is_due = self._spread > tuning.LIFTED_SPREAD and is_lifted(geometry, velocity.shape[-1])
@@ -68,22 +115,25 @@ class Jacobian:
 
     def __call__(self, change: Tensor) -> Tensor:
         geometry, big_r, (a, r) = self._geometry, split(self._velocity)[1], split(change)
-        (e, f, _), (e_h, f_h, g_h) = self._nodes.flatten(3), self._nodes.flatten(2, 3).mH
+        nodes, twists = self._nodes = self._nodes or self._at_nodes()
+        (e, f, _), (e_h, f_h, g_h) = nodes.flatten(3), nodes.flatten(2, 3).mH
         mixed, stacked = big_r.mH @ r, e_h.mT.shape
         # At each node: the top of dX exp(tX) I, and R^H times its rest.
         pulled, seen = (mixed.mH @ f).view(stacked), (mixed @ e).view(stacked)
         top = (a @ e).view(stacked).mul_(2 * geometry.alpha).sub_(pulled)
         rest = (r @ self.whole.f).baddbmm_(big_r, (f_h @ top).baddbmm_(g_h, seen), alpha=-1)
         # Only the skew part counts, and there F^H seen equals -E^H pulled.
-        moved = a.baddbmm(e_h, top.sub_(pulled), beta=self._first_weight)
-        if self.twist is not None:
-            turned = (self._twists.flatten(1, 2) @ a).view(e.shape)
-            moved.baddbmm_(turned, self._twists.flatten(2).mH, alpha=geometry.twist)
+        moved = a.baddbmm(e_h, top.sub_(pulled), beta=float(self._rule.weights[0]))
+        if twists is not None:
+            turned = (twists.flatten(1, 2) @ a).view(e.shape)
+            moved.baddbmm_(turned, twists.flatten(2).mH, alpha=geometry.twist)
         return self._keep_horizontal(moved, rest)
 
-    def outside(self) -> Tensor:
-        """A change w normal to the whole basis moves the end point by w times this matrix."""
-        return self.whole.f if self.twist is None else self.whole.f @ self.twist
+    def inverse_outside(self) -> Tensor:
+        """A change w times this matrix, normal to the whole basis, moves the end point by w."""
+        outside = self.whole.f if self.twist is None else self.whole.f @ self.twist
+        drift = self._rotation.angle / 2 + (0 if self.twist is None else self._angle)
+        return inverse(outside, drift, self._accuracy)
 
     def unrotate(self, z: Tensor) -> Tensor:
         """exp(-X) z."""
@@ -99,7 +149,11 @@ class Jacobian:
                 step = self._lifted(vector, allowed_error)
             else:
                 step = approximate_inverse(self._geometry, self._velocity, vector, self._spread)
-            return vector if self._series_error <= allowed_error else self(step), [step]
+            is_exact = self._series_error <= allowed_error or (
+                self._may_skip(allowed_error)
+                and self._probed_miss(step, vector, allowed_error) <= allowed_error
+            )
+            return vector if is_exact else self(step), [step]
 
         (change,), residual = solve_linear(
             operator, self._keep_horizontal(*split(gap)), goal, [gap], largest_gain

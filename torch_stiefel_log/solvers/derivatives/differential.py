@@ -17,12 +17,9 @@ def turn_pullback(cotangent: Tensor, point: Tensor) -> Tensor:
 
     Omega(v) = v x^H - x v^H - x (x^H v) x^H is the rotation of R^n that moves x by the tangent v.
     """
-    (cotangent_top, cotangent_rest), point_top = split(cotangent), split(point)[0]
-    gradient = -(point @ cotangent_top.mH)
-    top, rest = split(gradient)
-    top.copy_(skew(top))
-    rest.add_(cotangent_rest @ point_top.mH)
-    return gradient
+    (cotangent_top, cotangent_rest), (point_top, point_rest) = split(cotangent), split(point)
+    rest = (cotangent_rest @ point_top.mH).baddbmm_(point_rest, cotangent_top.mH, alpha=-1)
+    return torch.cat([skew(cotangent_top @ point_top.mH), rest], 1)
 
 
 def unless_unasked(residual: Tensor, b: Tensor) -> Tensor:
@@ -69,7 +66,7 @@ class InverseDifferential:
                 velocity = self._turn_top(self._twisted(-velocity), backwards=True)
             jacobian = Jacobian(self.geometry, velocity, self.goal / tuning.JACOBIAN_MARGIN)
             if n > 2 * p:
-                outside = torch.linalg.inv_ex(jacobian.outside()).inverse
+                outside = jacobian.inverse_outside()
             else:  # the basis is all of R^n
                 outside = torch.zeros_like(split(velocity)[0])
             blow_up = epsilon(outside) * frobenius(outside).nan_to_num(torch.inf)
