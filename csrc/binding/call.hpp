@@ -40,7 +40,8 @@ class Call {
   Batch matrices(const Shape& batch, Index rows) {
     Shape whole = batch;
     whole.insert(whole.end(), {rows, p});
-    const py::array array = room ? *std::exchange(room, {}) : py::array(dtype_, whole);
+    const py::array array = room ? *room : py::array(dtype_, whole);
+    room.reset();
     results.push_back(array);
     return {array, batch, rows, p};
   }

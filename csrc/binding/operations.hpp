@@ -27,8 +27,8 @@ void exps(Call& call, const Geometry<M>& geometry, double) {
   const Batch xs = call.input(0), us = call.input(1), vs = call.input(carries ? 2 : 1);
   const Batch ends = call.matrices(call.shape, call.n);
   const Batch carried = carries ? call.matrices(call.shape, call.n) : ends;
-  run_in_own_precision<M>(call, [&](Index item, auto blank) {
-    using Tall = decltype(blank);
+  run_in_own_precision<M>(call, [&](Index item, const auto& blank) {
+    using Tall = std::decay_t<decltype(blank)>;
     const Tall u = us.load<Tall>(item);
     const double longest =
         std::is_same_v<Tall, Single> ? tuning::halved_angle : tuning::largest_angle;
@@ -139,8 +139,9 @@ void distance_gradients(Call& call, const Geometry<M>&, double alpha) {
               all(call.inputs.at(2), call.shape, 2 * call.p, call.p);
   const Batch overlaps(call.inputs.at(3), call.shape, call.p, call.p);
   const Batch at_x = call.matrices(call.shape, call.n), at_y = call.matrices(call.shape, call.n);
-  run_in_own_precision<M>(call, [&](Index item, auto blank) {
-    const auto x = xs.load<decltype(blank)>(item), y = ys.load<decltype(blank)>(item);
+  run_in_own_precision<M>(call, [&](Index item, const auto& blank) {
+    using Tall = std::decay_t<decltype(blank)>;
+    const auto x = xs.load<Tall>(item), y = ys.load<Tall>(item);
     const auto [a, c] = load_coefficients<M>(all, item, call.p);
     const M overlap = overlaps.load<M>(item), along = 2 * (overlap * c - alpha * a);
     const M across = -2 * (adjoint(c) + skew(along) * overlap);

@@ -29,7 +29,7 @@ INLINE void tile(Vector* c, bool keep, Real factor, const Real* a, Index down, I
 template <bool Adjoint, int Stride, class Vector, class Real>
 [[gnu::noinline]] void tiles(Vector* c, bool keep, Real factor, const Real* a, Index a_stride,
                              const Vector* b, Index stride, Index height, Index depth) {
-  constexpr int widest = std::max<int>(tile_width, sizeof(Lanes) / sizeof(Vector));
+  constexpr int widest = std::max(tile_width, sizeof(Vector) < lanes * sizeof(double) ? 2 : 1);
   if (Stride) a_stride = stride = Stride;
   const Index row = a_stride * sizeof(Vector) / sizeof(Real);
   const Index down = Adjoint ? 1 : row, along = Adjoint ? row : 1;
