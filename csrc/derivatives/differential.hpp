@@ -10,7 +10,7 @@ namespace core {
 // The gradient in v of <cotangent, Omega(v) point>, for the rotation Omega(v) that moves x by v.
 template <class M>
 Reduced<M> turn_pullback(const Reduced<M>& cotangent, const Reduced<M>& point) {
-  Reduced<M> gradient = -1 * (point * adjoint(cotangent.top));
+  Reduced<M> gradient = point * (-1 * adjoint(cotangent.top));
   add_product(gradient.rest, 1, cotangent.rest, adjoint(point.top));
   return {skew(gradient.top), std::move(gradient.rest)};
 }
@@ -28,14 +28,16 @@ class InverseDifferential : public Tangent<M> {
                                      : identity<M>(geometry.p)),
         reversed_(geometry, turned(-1 * this->velocity, 1),
                   plan.derivative_goal / tuning::jacobian_margin),
-        outside_(geometry.p, geometry.p) {
-    end_ = rotate(Reduced<M>::origin(geometry.p) * twist_);
+        outside_(geometry.p, geometry.p),
+        beyond_(outside_) {
+    end_ = rotate(Reduced<M>::origin(geometry.p));
     if (!(reversed_.angle() < tuning::longest_core_jacobian)) throw Declined();
     if (geometry.n <= 2 * geometry.p) return;
     const M factor = reversed_.outside();
     const Cholesky gram(cross<M>(factor, factor));
     outside_ = cross<M>(gram.inverse_adjoint, gram.inverse_adjoint * adjoint(factor));
     if (!gram.is_definite || !(norm(outside_) < tuning::ill_conditioned)) throw Declined();
+    beyond_ = outside_ * adjoint(end_.top);
   }
 
   // The image of a cotangent's coordinates.
@@ -46,7 +48,7 @@ class InverseDifferential : public Tangent<M> {
     const double limit = std::max(goal, plan_.derivative_limit);
     if (!(residual <= limit && plan_.rounding * norm(change) <= limit * norm(gap)))
       throw Declined();
-    change.top = geometry_.alpha * (twist_ * change.top);
+    scale(change.top, geometry_.alpha);
     return rotate(std::move(change));
   }
 
@@ -59,14 +61,12 @@ class InverseDifferential : public Tangent<M> {
   // The log commutes with rotations, so moving x by v changes it by Omega(v) u less the inverse
   // differential of Omega(v) z, for the end point z.
   Tall base_gradient(const Reduced<M>& inside, const Tall& b, const Reduced<M>& coordinates) const {
-    const auto [within, beyond] = end_gradient(inside);
-    return this->lift(turn_pullback(coordinates, this->velocity) - within, b, coordinates,
-                      adjoint(this->velocity.top) - beyond);
+    return this->lift(turn_pullback(coordinates, this->velocity) - end_gradient(inside), b,
+                      coordinates, adjoint(this->velocity.top) - beyond_);
   }
-  // The gradient of that second term, as the `inside` and the `outside` of a `lift`.
-  std::pair<Reduced<M>, M> end_gradient(const Reduced<M>& inside) const {
-    return {turn_pullback(inside, end_), outside_ * adjoint(end_.top)};
-  }
+  // The gradient of that second term, as the `inside` of a `lift` whose `outside` is `beyond`.
+  Reduced<M> end_gradient(const Reduced<M>& inside) const { return turn_pullback(inside, end_); }
+  const M& beyond() const { return beyond_; }
 
  private:
   // diag(factor exp(-B), 1) z exp(B).
@@ -75,9 +75,8 @@ class InverseDifferential : public Tangent<M> {
     scale(z.top, factor);
     return z;
   }
-  // exp(X) z, from the reversed geodesic's rotation, which is exp(-X) in a turned basis.
+  // exp(X) diag(exp(B), 1) z, from the reversed geodesic's rotation: exp(-X) in a turned basis.
   Reduced<M> rotate(Reduced<M> z) const {
-    if (geometry_.twist() != 0) z.top = cross<M>(twist_, z.top);
     z = reversed_.unrotate(std::move(z));
     if (geometry_.twist() != 0) z.top = twist_ * z.top;
     return z;
@@ -87,7 +86,7 @@ class InverseDifferential : public Tangent<M> {
   const Plan& plan_;
   M twist_;
   Jacobian<M> reversed_;
-  M outside_;
+  M outside_, beyond_;
   Reduced<M> end_;
 };
 

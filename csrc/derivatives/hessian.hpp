@@ -92,16 +92,19 @@ class InverseHessian {
   // Hess^T times the step, whose images it fills in.
   Tall product(Step& step, double allowed_error) const {
     const M top = cross<M>(mean_, step.v);
-    Tall sum = 0 * step.v;
-    Reduced<M> shared = 0 * Reduced<M>::origin(geometry_.p);  // the factors of the mean and of v
+    Tall sum(geometry_.n, geometry_.p);
+    Reduced<M> shared = Reduced<M>::zero(geometry_.p);  // the factors of the mean and of v
+    step.images.reserve(geodesics_.size());
     for (size_t i = 0; i < geodesics_.size(); ++i) {
       const Reduced<M> coordinates{top, cross<M>(geodesics_[i].q, step.v)};
       step.images.push_back(
           geodesics_[i].solve(coordinates, std::min(allowed_error, tuning::loosest_inner_solve)));
-      auto [within, beyond] = geodesics_[i].end_gradient(step.images.back());
+      Reduced<M> within = geodesics_[i].end_gradient(step.images.back());
+      const M& beyond = geodesics_[i].beyond();
       add_product(within, -1, coordinates, beyond);
       add_product(sum, set_.weights[i], geodesics_[i].q, within.rest);
-      add(shared, set_.weights[i], {std::move(within.top), std::move(beyond)});
+      add(shared.top, set_.weights[i], within.top);
+      add(shared.rest, set_.weights[i], beyond);
     }
     add_product(sum, 1, mean_, shared.top);
     add_product(sum, 1, step.v, shared.rest);

@@ -37,7 +37,7 @@ Svd<M> block_svd(const Geometry<M>& geometry, const M& overlap) {
 template <class M>
 Reduced<M> grassmann_log(const Geometry<M>& geometry, const M& overlap, double accuracy) {
   // C = h(1 - M^H M) M^H, for h(sin^2 t) = t / (sin t cos t). Its series is cheaper than an SVD.
-  const M sines = plus_identity(-1 * cross<M>(overlap, overlap)), sines2 = sines * sines;
+  const M sines = plus_identity(cross<M>(overlap, overlap, -1)), sines2 = sines * sines;
   if (const double ratio = std::sqrt(norm(sines2)); ratio < tuning::subspace_series_ratio) {
     List<double> terms{1, 2.0 / 3};
     const double needed = std::log(std::max(accuracy, epsilon)) / std::log(ratio + epsilon);

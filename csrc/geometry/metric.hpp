@@ -10,6 +10,7 @@ template <class M>
 struct Reduced {
   M top, rest;
 
+  static Reduced zero(Index p) { return {M(p, p), M(p, p)}; }
   static Reduced origin(Index p) { return {identity<M>(p), M(p, p)}; }
   INLINE Reduced operator*(const M& right) const { return {top * right, rest * right}; }
   friend INLINE double dot(const Reduced& a, const Reduced& b) {

@@ -24,7 +24,7 @@ Reduced<M> approximate_inverse(const Geometry<M>& geometry, const Reduced<M>& ve
   const double alpha = diverges ? 1 : geometry.alpha;
   const M a = geometry.alpha / alpha * velocity.top, &r = velocity.rest;
   const auto turn = [&](const Reduced<M>& z, double weight) __attribute__((always_inline)) {
-    M mixed = -1 * cross<M>(r, z.rest);
+    M mixed = cross<M>(r, z.rest, -1);
     add_product(mixed, weight, a, z.top);
     return mixed;
   };

@@ -161,29 +161,36 @@ INLINE M adjoint(const M& a) {
   for (int plane = 0; plane < M::planes; ++plane)
     for (Index i = 0; i < a.height(); i += lanes)
       for (Index j = 0; j < a.stride(); ++j) {
+        const Index in = a.stride(), out = result.stride();
+        const Lanes* from = a.row(i, plane) + j;
+        Lanes* to = result.row(lanes * j, plane) + i / lanes;
         const auto pairs = [&](Index below) {
-          const Lanes u = a.row(i + below, plane)[j], v = a.row(i + below + 1, plane)[j];
+          const Lanes u = from[below * in], v = from[(below + 1) * in];
           return std::array{Lanes{u[0], v[0], u[2], v[2]}, Lanes{u[1], v[1], u[3], v[3]}};
         };
         const auto upper = pairs(0), lower = pairs(2);
         const double sign = plane ? -1 : 1;
         UNROLL
         for (int k = 0; k < 2; ++k) {
-          result.row(lanes * j + k, plane)[i / lanes] =
-              sign * Lanes{upper[k][0], upper[k][1], lower[k][0], lower[k][1]};
-          result.row(lanes * j + k + 2, plane)[i / lanes] =
-              sign * Lanes{upper[k][2], upper[k][3], lower[k][2], lower[k][3]};
+          to[k * out] = sign * Lanes{upper[k][0], upper[k][1], lower[k][0], lower[k][1]};
+          to[(k + 2) * out] = sign * Lanes{upper[k][2], upper[k][3], lower[k][2], lower[k][3]};
         }
       }
   return result;
 }
+// own a + other b, in one pass.
+template <class M>
+INLINE M mix(double own, M a, double other, const M& b) {
+  a.each([own, other, from = b.row(0)](Index i, Lanes& v) { v = own * v + other * from[i]; });
+  return a;
+}
 template <class M>
 INLINE M skew(const M& a) {
-  return -0.5 * (adjoint(a) - a);
+  return mix(-0.5, adjoint(a), 0.5, a);
 }
 template <class M>
 INLINE M sym(const M& a) {
-  return 0.5 * (adjoint(a) + a);
+  return mix(0.5, adjoint(a), 0.5, a);
 }
 
 template <class M>

@@ -100,13 +100,13 @@ Tall combine(const Tall& a, const M& on_a, const Tall& b, const M& on_b) {
   return sum;
 }
 
-// a^H b, as a matrix of the type M.
+// factor a^H b, as a matrix of the type M.
 template <class M, class S, int Size>
-INLINE M cross(const Matrix<S, Size>& a, const Matrix<S, Size>& b) {
+INLINE M cross(const Matrix<S, Size>& a, const Matrix<S, Size>& b, double factor = 1) {
   // The tiles of a large operand have `lanes` rows.
   using Product = std::conditional_t<M::fixed_size == 2 && Size == 0, Matrix<S, lanes>, M>;
   std::conditional_t<std::is_same_v<S, float>, Single, Product> c(a.cols(), b.cols(), false);
-  multiply<true>(c, false, 1, a, b);
+  multiply<true>(c, false, factor, a, b);
   if constexpr (std::is_same_v<decltype(c), M>)
     return c;
   else

@@ -19,7 +19,7 @@ class Pair {
   // Shoots from coefficients, in the basis that the Cholesky factor of 1 - M^H M stands for.
   void follow(Reduced<M> start, double goal, bool exact) {
     const Cholesky basis(
-        plus_identity(-1 * cross<M>(overlap, overlap), 1 + tuning::noise_roundings * gram_noise));
+        plus_identity(cross<M>(overlap, overlap, -1), 1 + tuning::noise_roundings * gram_noise));
     if (!basis.is_definite) return;
     start.rest = basis.upper * start.rest;
     log = shoot(geometry_, {overlap, basis.upper}, std::move(start), goal, plan_.max_iterations,
@@ -63,16 +63,20 @@ class Pair {
   }
   // Adds `weight` times the tangent, but for a multiple of x, whose factor it returns unweighted.
   M add_tangent_off_base(Tall& sum, double weight) const {
-    const bool has_basis = q_.rows() > 0;
-    add_product(sum, weight, has_basis ? q_ : y_,
-                has_basis ? log.velocity.rest : coefficients.rest);
-    return has_basis ? log.velocity.top : along();
+    add_product(sum, weight, has_basis() ? q_ : y_,
+                has_basis() ? log.velocity.rest : coefficients.rest);
+    return has_basis() ? log.velocity.top : along();
   }
+  bool has_basis() const { return q_.rows() > 0; }
   // The tangent's coefficient on x, when the other is on y.
-  M along() const { return coefficients.top - overlap * coefficients.rest; }
+  M along() const {
+    M result = coefficients.top;
+    add_product(result, -1, overlap, coefficients.rest);
+    return result;
+  }
 
   M overlap;
-  Log<M> log{0 * Reduced<M>::origin(overlap.cols())};
+  Log<M> log{Reduced<M>::zero(overlap.cols())};
   Reduced<M> coefficients = log.velocity;
 
  private:

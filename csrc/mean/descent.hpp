@@ -40,8 +40,9 @@ class Cost {
         state.doubtful = state.doubtful || pair.is_doubtful();
       else
         pair.solve(last ? 0 : accuracy);
-      add(along, set_.weights[i], pair.add_tangent_off_base(direction, set_.weights[i]));
-      add(state.softening, set_.weights[i], sym(pair.along()));
+      const M on_mean = pair.add_tangent_off_base(direction, set_.weights[i]);
+      add(along, set_.weights[i], on_mean);
+      add(state.softening, set_.weights[i], pair.has_basis() ? pair.along() : on_mean);
       state.cost += set_.weights[i] * pair.log.length2 / 2;
       state.noise +=
           set_.weights[i] * tuning::basis_noise * std::min(plan_.tolerance, pair.basis_error());
@@ -50,6 +51,7 @@ class Cost {
       state.offsets.push_back(pair.coefficients - estimate);
       state.coefficients.push_back(std::move(pair.coefficients));
     }
+    state.softening = sym(state.softening);
     add_product(direction, 1, state.mean, along);
     state.gradient = -1 * geometry_.project(state.mean, direction, geometry_.alpha);
     state.slope = std::sqrt(std::abs(dot(state.gradient, direction)));
