@@ -22,6 +22,7 @@ MANIFOLDS = {
 PRECISIONS = {"float32": torch.float32, "float64": torch.float64}
 # Far flags need their search. They end where the next width would take over so many seconds.
 PATIENCE = 6.0
+MOST_ROUNDS, SECONDS_OF_ROUNDS = 20, 1.0
 
 Times = dict[tuple[str, str, str], list[float]]
 
@@ -46,14 +47,20 @@ def _work(operation: str, manifold: tsl.Stiefel, p: int, dtype: torch.dtype) -> 
     return with_backward(function, *(z.to(dtype) for z in inputs))
 
 
+def _best_times(works: list[Work]) -> list[float]:
+    """The works alternate, so that none pays alone for a cold start or a slow spell."""
+    first = [seconds(work) for work in works]
+    rounds = min(MOST_ROUNDS, int(SECONDS_OF_ROUNDS / sum(first)))
+    later = [[seconds(work) for work in works] for _ in range(rounds)]
+    return [min(each) for each in zip(first, *later, strict=True)]
+
+
 def sweep() -> Times:
     times: Times = {}
     for operation, name in tqdm([*itertools.product(OPERATIONS, MANIFOLDS)], "widths"):
         for p, following in itertools.pairwise([*WIDTHS, math.inf]):
-            for precision, dtype in PRECISIONS.items():
-                work = _work(operation, MANIFOLDS[name](p), p, dtype)
-                first = seconds(work)
-                best = min([first, *(seconds(work) for _ in range(min(4, int(0.3 / first))))])
+            works = [_work(operation, MANIFOLDS[name](p), p, each) for each in PRECISIONS.values()]
+            for precision, best in zip(PRECISIONS, _best_times(works), strict=True):
                 times.setdefault((operation, name, precision), []).append(best)
             is_searched = (operation, name) == ("far log", "Flag")
             if is_searched and best * work_of(following) / work_of(p) > PATIENCE:
