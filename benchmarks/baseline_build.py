@@ -16,6 +16,7 @@ CASES = [
     (256, 16, 4, torch.float32),
     (256, 40, 8, torch.float32),
     (256, 18, 12, torch.float32),
+    (256, 10, 4, torch.complex64),
     (256, 40, 4, torch.complex64),
     (4, 680, 4, torch.float32),
     (4, 40, 32, torch.float32),

@@ -173,13 +173,15 @@ TIGHT = 0.85  # the cost is convex while every member is within this squared cho
 # The choice of back end
 WIDEST_CORE_FRAME = 64  # past it, a BLAS is the faster
 WIDEST_DOUBLE_LOG = 128  # the same where torch has no single precision to gain by
-WIDEST_DOUBLE_MEAN = 256  # and where it also passes over the tall frames more often
+WIDEST_DOUBLE_MEAN = 384  # and where it also passes over the tall frames more often
 WIDEST_CORE_SUBSPACE = 32  # past it, LAPACK's factorisations are the faster
 WIDEST_CORE_STEP = 32  # past it, a step's series in double costs more than torch's overhead
 SHARED_PRODUCT = 2097152  # n p^2; past it, torch's threads gain by sharing one item
 SMALL_ITEM = 16384  # n p^2; torch's products are slow on smaller matrices, in any batch
+SMALL_COMPLEX_ITEM = 4096  # the same for complex steps, in single precision or without AVX2
 SMALL_STEP = 262144  # batch times n p^2; under it, torch's time for a step is mostly overhead
 SMALL_SOLVE = 1048576  # the same for a solve, which has more operations
+COMPLEX_PENALTY = 4  # a complex product is four real ones
 NARROW_PENALTY = 6  # without AVX2 the core's products count this many times
 WIDEST_NARROW_STEP = 8  # and past this width, a step's series in double loses to torch's
 LARGEST_TRANSFER = 4194304  # entries worth copying from an accelerator

@@ -53,9 +53,14 @@ def _is_faster(operation: str, settings: Settings, build: Any, inputs: Sequence[
     if not build.is_narrow and not like.is_complex() and p <= tuning.WIDEST_CORE_STEP:
         return n * p * p <= tuning.SHARED_PRODUCT or entries >= n * p * torch.get_num_threads()
     # Here torch multiplies faster, so the core wins only by its lower overhead.
-    weight = p * (tuning.NARROW_PENALTY if build.is_narrow else 1) * (1 + 3 * like.is_complex())
+    weight = p * (tuning.NARROW_PENALTY if build.is_narrow else 1)
+    small_item = tuning.SMALL_ITEM
+    if like.is_complex():
+        weight *= tuning.COMPLEX_PENALTY
+        if is_step and (build.is_narrow or like.dtype == torch.complex64):
+            small_item = tuning.SMALL_COMPLEX_ITEM
     largest = tuning.SMALL_STEP if is_step else tuning.SMALL_SOLVE
-    return n * p * weight <= tuning.SMALL_ITEM or entries * weight <= largest
+    return n * p * weight <= small_item or entries * weight <= largest
 
 
 def _choose(operation: str, settings: Settings, inputs: Sequence[Tensor]) -> Any:
