@@ -8,6 +8,7 @@ namespace core {
 template <class M, class Tall>
 Tall exp(const Geometry<M>& geometry, Tall x, const Tall& u) {
   const M along = cross<M>(x, u), a = geometry.horizontal(along);
+  if (x.rows() == geometry.p) return x + x * plus_identity(skew_expm(a, epsilon), -1);
   const Rotation rotation(2 * geometry.alpha * a, cross<M>(u, u) - cross<M>(along, along),
                           identity<M>(geometry.p));
   Reduced<M> end = rotation.apply(1, Reduced<M>::origin(geometry.p), epsilon);

@@ -51,6 +51,10 @@ def _is_faster(operation: str, settings: Settings, build: Any, inputs: Sequence[
         return True
     entries = max(map(torch.numel, inputs))
     if not build.is_narrow and not like.is_complex() and p <= tuning.WIDEST_CORE_STEP:
+        is_squat = p > tuning.WIDEST_SQUAT_STEP and n < tuning.SQUAT_ASPECT * p
+        carries = len(inputs) > 2  # which adds tall products
+        if is_squat and operation == "exp" and not carries and like.dtype == torch.float32:
+            return entries * p <= tuning.SMALL_STEP
         return n * p * p <= tuning.SHARED_PRODUCT or entries >= n * p * torch.get_num_threads()
     # Here torch multiplies faster, so the core wins only by its lower overhead.
     weight = p * (tuning.NARROW_PENALTY if build.is_narrow else 1)
