@@ -108,6 +108,14 @@ def test_extreme_problems_end_with_a_true_residual(n, blocks, alpha):
 
 
 @needs_core
+@pytest.mark.parametrize("operation", ["exp", "project", "squared_norm"])
+def test_a_step_copies_nothing_from_another_device(operation):
+    manifold, x = tsl.Stiefel(), torch.empty(2, 5, 2, device="meta")  # a copy would raise
+    given = manifold._geometry(x), manifold._settings(), (x, x)
+    assert core.run(operation, *given, lambda x, _: [x])[0] is x
+
+
+@needs_core
 def test_the_core_checks_shapes_for_itself():
     manifold, x = tsl.Stiefel(), frames(2, 5, 2)
     plan = plan_for(builds.load(False), manifold._geometry(x), manifold._settings(), 5, 2, F64)

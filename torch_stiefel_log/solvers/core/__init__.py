@@ -45,7 +45,8 @@ def _is_faster(operation: str, settings: Settings, build: Any, inputs: Sequence[
         else _widest(operation, settings, inputs)
     ):
         return False
-    if not like.is_cpu and sum(x.numel() for x in inputs) > tuning.LARGEST_TRANSFER:
+    # Only an iteration repays a copy to the host, so an optimiser's weights stay where they are.
+    if not like.is_cpu and (is_step or sum(x.numel() for x in inputs) > tuning.LARGEST_TRANSFER):
         return False
     if not build.is_narrow and not is_step:
         return True
