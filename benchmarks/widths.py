@@ -60,10 +60,11 @@ def sweep() -> Times:
     for operation, name in tqdm([*itertools.product(OPERATIONS, MANIFOLDS)], "widths"):
         for p, following in itertools.pairwise([*WIDTHS, math.inf]):
             works = [_work(operation, MANIFOLDS[name](p), p, each) for each in PRECISIONS.values()]
-            for precision, best in zip(PRECISIONS, _best_times(works), strict=True):
-                times.setdefault((operation, name, precision), []).append(best)
+            best = dict(zip(PRECISIONS, _best_times(works), strict=True))
+            for precision, time in best.items():
+                times.setdefault((operation, name, precision), []).append(time)
             is_searched = (operation, name) == ("far log", "Flag")
-            if is_searched and best * work_of(following) / work_of(p) > PATIENCE:
+            if is_searched and best["float64"] * work_of(following) / work_of(p) > PATIENCE:
                 break
     return times
 

@@ -25,7 +25,7 @@ bool is_plainly_far(const Geometry<M>& geometry, const M& overlap) {
   if (norm(plus_identity(overlap, -1)) < 1 - least) return false;
   if (!geometry.blocks()) return !eigenvalues_below(-1 * sym(overlap), -least);
   const M blocks = geometry.diagonal_blocks(overlap);
-  return !eigenvalues_below(-1 * cross<M>(blocks, blocks), -square(least));
+  return !eigenvalues_below(cross<M>(blocks, blocks, -1), -square(least));
 }
 
 template <class M>

@@ -62,13 +62,14 @@ class Jacobian {
   // The change of velocity that moves the end point by `gap`, and the relative residual.
   std::pair<Reduced<M>, double> solve(const Reduced<M>& gap, double goal,
                                       double largest_gain = infinity) const {
-    if (const double error = series_error(geometry_, angle_); error <= goal)
+    const double error = series_error(geometry_, angle_);
+    if (error <= goal)
       return {approximate_inverse(geometry_, velocity_, keep_horizontal(gap)), error};
     const Reduced<M>* wanted = nullptr;
     return solve_linear(
         keep_horizontal(gap), goal,
         [&](const Reduced<M>& change, double allowed_error) {
-          return series_error(geometry_, angle_) <= allowed_error ? *wanted : apply(change);
+          return error <= allowed_error ? *wanted : apply(change);
         },
         [&](const Reduced<M>& z) {
           return approximate_inverse(geometry_, velocity_, *(wanted = &z));

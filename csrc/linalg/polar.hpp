@@ -7,7 +7,7 @@ namespace core {
 
 template <class M>
 M newton_schulz_step(const M& a) {
-  return a * plus_identity(-0.5 * cross<M>(a, a), 1.5);
+  return a * plus_identity(cross<M>(a, a, -0.5), 1.5);
 }
 
 // min(p, n - p) orthonormal columns normal to the frame x whose span with it holds `towards`,

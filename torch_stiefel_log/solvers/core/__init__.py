@@ -36,9 +36,32 @@ def _widest(operation: str, settings: Settings, inputs: Sequence[Tensor]) -> int
     return tuning.WIDEST_CORE_FRAME
 
 
+def _wins_real_step(operation: str, inputs: Sequence[Tensor]) -> bool:
+    """With AVX2 the core's real products match torch's, but an item has only one thread."""
+    (n, p), entries = inputs[0].shape[-2:], max(map(torch.numel, inputs))
+    is_squat = p > tuning.WIDEST_SQUAT_STEP and n < tuning.SQUAT_ASPECT * p
+    carries = len(inputs) > 2  # which adds tall products
+    if is_squat and operation == "exp" and not carries and inputs[0].dtype == torch.float32:
+        return entries * p <= tuning.SMALL_STEP
+    return n * p * p <= tuning.SHARED_PRODUCT or entries >= n * p * torch.get_num_threads()
+
+
+def _wins_by_overhead(is_step: bool, is_narrow: bool, inputs: Sequence[Tensor]) -> bool:
+    """Where torch multiplies faster, the core wins only on small items or small batches."""
+    like, entries = inputs[0], max(map(torch.numel, inputs))
+    n, p = like.shape[-2:]
+    weight, small_item = p * (tuning.NARROW_PENALTY if is_narrow else 1), tuning.SMALL_ITEM
+    if like.is_complex():
+        weight *= tuning.COMPLEX_PENALTY
+        if is_step and (is_narrow or like.dtype == torch.complex64):
+            small_item = tuning.SMALL_COMPLEX_ITEM
+    largest = tuning.SMALL_STEP if is_step else tuning.SMALL_SOLVE
+    return n * p * weight <= small_item or entries * weight <= largest
+
+
 def _is_faster(operation: str, settings: Settings, build: Any, inputs: Sequence[Tensor]) -> bool:
     like, is_step = inputs[0], operation in _STEPS
-    n, p = like.shape[-2:]
+    p = like.shape[-1]
     if p > (
         tuning.WIDEST_NARROW_STEP
         if build.is_narrow and is_step
@@ -50,22 +73,9 @@ def _is_faster(operation: str, settings: Settings, build: Any, inputs: Sequence[
         return False
     if not build.is_narrow and not is_step:
         return True
-    entries = max(map(torch.numel, inputs))
     if not build.is_narrow and not like.is_complex() and p <= tuning.WIDEST_CORE_STEP:
-        is_squat = p > tuning.WIDEST_SQUAT_STEP and n < tuning.SQUAT_ASPECT * p
-        carries = len(inputs) > 2  # which adds tall products
-        if is_squat and operation == "exp" and not carries and like.dtype == torch.float32:
-            return entries * p <= tuning.SMALL_STEP
-        return n * p * p <= tuning.SHARED_PRODUCT or entries >= n * p * torch.get_num_threads()
-    # Here torch multiplies faster, so the core wins only by its lower overhead.
-    weight = p * (tuning.NARROW_PENALTY if build.is_narrow else 1)
-    small_item = tuning.SMALL_ITEM
-    if like.is_complex():
-        weight *= tuning.COMPLEX_PENALTY
-        if is_step and (build.is_narrow or like.dtype == torch.complex64):
-            small_item = tuning.SMALL_COMPLEX_ITEM
-    largest = tuning.SMALL_STEP if is_step else tuning.SMALL_SOLVE
-    return n * p * weight <= small_item or entries * weight <= largest
+        return _wins_real_step(operation, inputs)
+    return _wins_by_overhead(is_step, build.is_narrow, inputs)
 
 
 def _choose(operation: str, settings: Settings, inputs: Sequence[Tensor]) -> Any:
