@@ -63,7 +63,8 @@ def plot(losses: list[float], predictions: torch.Tensor, labels: torch.Tensor) -
     left, right = figure.subplots(1, 2)
     left.semilogy(losses)
     left.set(xlabel="step", ylabel="training loss")
-    right.imshow(torch.bincount(10 * labels + predictions, minlength=100).view(10, 10), "Blues")
+    confusion = torch.bincount(10 * labels + predictions, minlength=100).view(10, 10)
+    right.imshow(confusion.numpy(), "Blues")
     right.set(xlabel="predicted", ylabel="true digit", xticks=range(10), yticks=range(10))
     right.set_title(f"held-out accuracy {accuracy(predictions, labels):.1f}%")
     return figure
@@ -90,6 +91,8 @@ def main(config: Config) -> None:
     progress = "training" if rank == 0 else None
     losses = train(trained, next_batch, config.steps, config.learning_rate, progress)
     if ranks > 1:
+        # A wrapper that outlives the group ends Gloo's threads under the GIL, which can deadlock.
+        del trained
         dist.destroy_process_group()
     if rank == 0:
         bags, labels = draw_bags(config, held_out, config.test_bags)

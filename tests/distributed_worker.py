@@ -3,6 +3,7 @@
 import copy
 import datetime
 import math
+import os
 import sys
 
 import pytest
@@ -118,7 +119,9 @@ def main(rank, store):
     if torch.__version__ >= "2.7":
         check_training(shard, rank)
     dist.destroy_process_group()
-    print("agreed")
+    print("agreed", flush=True)
+    # FSDP's caches keep Gloo's threads, and a late one aborts an interpreter that is shutting down.
+    os._exit(0)
 
 
 if __name__ == "__main__":

@@ -4,8 +4,12 @@ import os
 import socket
 import subprocess
 import sys
+import weakref
 
+import digits
 import torch
+import torch.distributed as dist
+from support.config import load
 
 from .samples import close
 from .scripts import ROOT, run_python, small_config
@@ -47,3 +51,21 @@ def test_the_demo_under_torchrun_trains_the_same_model(tmp_path):
     assert states[0].keys() == states[1].keys()
     for key in states[0]:
         close(states[1][key], states[0][key], 1e-3)
+
+
+def test_the_demo_drops_its_wrapper_before_the_group(tmp_path, monkeypatch):
+    """The other order deadlocks only when one of Gloo's threads is late."""
+    wrappers, left_at_the_end = weakref.WeakSet(), []
+
+    def wrap(model):
+        wrappers.add(wrapper := torch.nn.Sequential(model))
+        return wrapper
+
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    monkeypatch.setattr(torch.nn.parallel, "DistributedDataParallel", wrap)
+    monkeypatch.setattr(dist, "init_process_group", lambda backend: None)
+    monkeypatch.setattr(
+        dist, "destroy_process_group", lambda: left_at_the_end.append(len(wrappers))
+    )
+    digits.main(load(small_config("digits", tmp_path, steps=1, test_bags=10), digits.Config))
+    assert left_at_the_end == [0]
