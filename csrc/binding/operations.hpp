@@ -156,8 +156,7 @@ void means(Call& call, const Geometry<M>& geometry, double) {
   const Plan& plan = call.plan;
   const Sets sets(call);
   const Batch starts(call.inputs.at(2), sets.shape, call.n, call.p);
-  const Batch ends = call.matrices(sets.shape, call.n),
-              softenings = call.matrices(sets.shape, call.p);
+  const Batch ends = call.matrices(sets.shape, call.n);
   const Batch coefficients = call.matrices(call.shape, 2 * call.p);
   const Numbers costs = call.reals(sets.shape), noises = call.reals(sets.shape);
   const Numbers residuals = call.reals(sets.shape), doubts = call.numbers<bool>(sets.shape);
@@ -167,7 +166,6 @@ void means(Call& call, const Geometry<M>& geometry, double) {
     state = descend(cost, std::move(state), plan.max_mean_iterations);
     if (!(state.cost < infinity)) throw Declined();
     ends.store(set, state.mean);
-    softenings.store(set, state.softening);
     for (Index i = 0; i < sets.members; ++i)
       store_coefficients(coefficients, set * sets.members + i, state.coefficients[i]);
     costs.store(set, plan.scale * state.cost);
@@ -193,8 +191,8 @@ void mean_gradients(Call& call, const Geometry<M>& geometry, double) {
     const InverseHessian hessian(geometry, call.plan, set, mean, [&](Index i) {
       return load_coefficients<M>(coefficients, first + i, call.p);
     });
-    const auto [solution, dropped] = hessian.solve_transposed(b);
-    residuals.store(index, dropped);
+    const auto solution = hessian.solve_transposed(b);
+    residuals.store(index, 0);
     for (Index i = 0; i < sets.members; ++i) {
       auto [at_point, at_weight] = hessian.gradients(solution, i);
       at_points.store(first + i, size * std::move(at_point));

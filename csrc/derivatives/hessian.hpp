@@ -2,7 +2,6 @@
 #pragma once
 
 #include "derivatives/differential.hpp"
-#include "linalg/lanczos.hpp"
 #include "log/stages.hpp"
 #include "mean/sets.hpp"
 
@@ -36,43 +35,27 @@ class InverseHessian {
   template <class Coefficients>
   InverseHessian(const Geometry<M>& geometry, const Plan& plan, const Set<M>& set, const Tall& mean,
                  Coefficients coefficients)
-      : geometry_(geometry),
-        plan_(plan),
-        set_(set),
-        mean_(mean),
-        softening_(geometry.p, geometry.p) {
+      : geometry_(geometry), plan_(plan), set_(set), mean_(mean) {
     geodesics_.reserve(set.points.size());
     for (size_t i = 0; i < set.points.size(); ++i) {
       Pair<M> pair(geometry, plan, mean, set.points[i]);
       pair.coefficients = coefficients(i);
-      const M& r = geodesics_.emplace_back(geometry, plan, mean, pair.tangent()).velocity.rest;
-      add(softening_, set.weights[i] / 3, cross<M>(r, r));
+      geodesics_.emplace_back(geometry, plan, mean, pair.tangent());
     }
   }
 
-  // Hess^-T of the cotangent's tangent part, and the share of that in flat directions.
-  std::pair<Step, double> solve_transposed(const Tall& cotangent) const {
+  // Hess^-T of the cotangent's tangent part. A Hessian that may be flat is left to torch.
+  Step solve_transposed(const Tall& cotangent) const {
     // Twice, since the tangent part of a cotangent may be no more than its rounding.
     const Tall b = project(project(cotangent));
-    if (!(norm(b) > tuning::nothing_new_roundings * epsilon * norm(cotangent))) return {{b}, 0};
-    const double goal = plan_.derivative_goal, root = std::sqrt(geometry_.alpha);
-    auto [fast, residual] = solve_linear(
-        Step{b}, goal,
+    if (!(norm(b) > tuning::nothing_new_roundings * epsilon * norm(cotangent))) return {b};
+    auto [solution, residual] = solve_linear(
+        Step{b}, plan_.derivative_goal,
         [&](Step& step, double allowed_error) { return Step{product(step, allowed_error)}; },
-        [&](const Step& step) {
-          return Step{stretch_step(geometry_, mean_, project(step.v), softening_)};
-        },
+        [&](const Step& step) { return Step{project(step.v)}; },
         1 / (tuning::suspect_curvature * plan_.flat_curvature));
-    if (residual <= goal) return {std::move(fast), 0};
-    const auto curved =
-        solve_without_flat(project(b, 1 / root), goal, plan_.flat_curvature, [&](const Tall& v) {
-          Step step{project(v, root)};
-          return project(product(step, goal), 1 / root) + (v - project(v));
-        });
-    if (!(curved.residual <= plan_.derivative_limit)) throw Declined();
-    Step solution{project(curved.solution, root)};
-    if (curved.dropped <= plan_.derivative_limit || plan_.keeps_curved) product(solution, goal);
-    return {std::move(solution), curved.dropped};
+    if (!(residual <= plan_.derivative_goal)) throw Declined();
+    return std::move(solution);
   }
 
   // A member's gradients in its point and in its weight. A solution with no images gives zeros.
@@ -85,9 +68,7 @@ class InverseHessian {
   }
 
  private:
-  Tall project(Tall v, double weight = 1) const {
-    return geometry_.project(mean_, std::move(v), weight);
-  }
+  Tall project(Tall v) const { return geometry_.project(mean_, std::move(v)); }
 
   // Hess^T times the step, whose images it fills in.
   Tall product(Step& step, double allowed_error) const {
@@ -115,7 +96,6 @@ class InverseHessian {
   const Plan& plan_;
   const Set<M>& set_;
   const Tall& mean_;
-  M softening_;
   List<InverseDifferential<M>> geodesics_;
 };
 

@@ -20,7 +20,7 @@ struct Plan {
   double search_goal = named.at("search_goal"), flat_curvature = named.at("flat_curvature");
   double derivative_goal = named.at("derivative_goal");
   double derivative_limit = named.at("derivative_limit"), step_slack = named.at("step_slack");
-  bool closed_form = count("closed_form"), keeps_curved = count("keeps_curved");
+  bool closed_form = count("closed_form");
   Index max_iterations = count("max_iterations");
   Index max_mean_iterations = count("max_mean_iterations");
   Index restarts = count("restarts"), classes = count("classes"), starts = count("starts");

@@ -63,16 +63,12 @@ class Pair {
   }
   // Adds `weight` times the tangent, but for a multiple of x, whose factor it returns unweighted.
   M add_tangent_off_base(Tall& sum, double weight) const {
-    add_product(sum, weight, has_basis() ? q_ : y_,
-                has_basis() ? log.velocity.rest : coefficients.rest);
-    return has_basis() ? log.velocity.top : along();
-  }
-  bool has_basis() const { return q_.rows() > 0; }
-  // The tangent's coefficient on x, when the other is on y.
-  M along() const {
-    M result = coefficients.top;
-    add_product(result, -1, overlap, coefficients.rest);
-    return result;
+    if (q_.rows() > 0) {
+      add_product(sum, weight, q_, log.velocity.rest);
+      return log.velocity.top;
+    }
+    add_product(sum, weight, y_, coefficients.rest);
+    return coefficients.top - overlap * coefficients.rest;
   }
 
   M overlap;

@@ -11,7 +11,6 @@ template <class M>
 struct MeanState {
   using Tall = typename M::Large;
   Tall mean, gradient;
-  M softening;
   List<Reduced<M>> coefficients{}, offsets{};
   double cost = 0, noise = 0, slope = 0, log_residual = 0;
   bool finished = false, doubtful = false;
@@ -26,7 +25,7 @@ class Cost {
 
   // Given the `last` state, each log stays on its branch. Logs are solved only to the `accuracy`.
   MeanState<M> evaluate(Tall mean, const MeanState<M>* last, double accuracy) const {
-    MeanState<M> state{std::move(mean), Tall(geometry_.n, geometry_.p), identity<M>(geometry_.p)};
+    MeanState<M> state{std::move(mean), Tall(geometry_.n, geometry_.p)};
     Tall direction = state.gradient;
     M along(geometry_.p, geometry_.p);
     state.offsets.reserve(set_.points.size());
@@ -40,9 +39,7 @@ class Cost {
         state.doubtful = state.doubtful || pair.is_doubtful();
       else
         pair.solve(last ? 0 : accuracy);
-      const M on_mean = pair.add_tangent_off_base(direction, set_.weights[i]);
-      add(along, set_.weights[i], on_mean);
-      add(state.softening, set_.weights[i], pair.has_basis() ? pair.along() : on_mean);
+      add(along, set_.weights[i], pair.add_tangent_off_base(direction, set_.weights[i]));
       state.cost += set_.weights[i] * pair.log.length2 / 2;
       state.noise +=
           set_.weights[i] * tuning::basis_noise * std::min(plan_.tolerance, pair.basis_error());
@@ -51,7 +48,6 @@ class Cost {
       state.offsets.push_back(pair.coefficients - estimate);
       state.coefficients.push_back(std::move(pair.coefficients));
     }
-    state.softening = sym(state.softening);
     add_product(direction, 1, state.mean, along);
     state.gradient = -1 * geometry_.project(state.mean, direction, geometry_.alpha);
     state.slope = std::sqrt(std::abs(dot(state.gradient, direction)));
@@ -68,9 +64,7 @@ class Cost {
   }
 
   Tall precondition(const MeanState<M>& state, const Tall& gradient) const {
-    return stretch_step(geometry_, state.mean,
-                        geometry_.project(state.mean, gradient, 1 / geometry_.alpha),
-                        state.softening);
+    return geometry_.project(state.mean, gradient, 1 / geometry_.alpha);
   }
 
   MeanState<M> advance(const MeanState<M>& state, Tall& step) const {

@@ -25,7 +25,6 @@ def plan_for(
         "alpha": geometry.alpha,
         "scale": scale,
         "closed_form": settings.closed_form,
-        "keeps_curved": settings.in_layer,
         "tolerance": settings.solver_tolerance(like),
         "goal": settings.goal(like) / max(1, scale) ** 0.5,  # a mean's slope grows with the scale
         "search_goal": settings.search_goal(like),

@@ -12,7 +12,7 @@ from ...linalg.batches import cross_gram, flat_batch
 from ...linalg.lanczos import solve_without_flat
 from ...linalg.secants import solve_linear
 from ..mean.ranks import Ranks
-from ..mean.sets import side_by_side, stretch_step, weighted_sum, worst_member
+from ..mean.sets import side_by_side, weighted_sum, worst_member
 from ..options import Settings
 from .differential import InverseDifferential, turn_pullback
 
@@ -45,8 +45,6 @@ class InverseHessian:
         self._normals = side_by_side(self._by_set(tangent.q))
         self._outside = geodesics.outside(adjoint=True) @ split(geodesics.end)[0].mH
         self._mean_outside = weighted_sum(weights, self._by_set(self._outside))
-        r = split(geodesics.velocity)[1]
-        self._softening = ranks.sum(weighted_sum(weights, self._by_set(r.mH @ r))) / 3
 
     def _by_set(self, members: Tensor) -> Tensor:
         return members.reshape(self._weights.shape + members.shape[1:])
@@ -88,12 +86,11 @@ class InverseHessian:
             inner_residual = torch.maximum(inner_residual, residual)
             return image, pulled
 
-        def preconditioned(v: Tensor, allowed_error: float) -> tuple[Tensor, list[Tensor]]:
+        def operator(v: Tensor, allowed_error: float) -> tuple[Tensor, list[Tensor]]:
             tangent = project(mean, v)
-            step = stretch_step(geodesics.geometry, mean, tangent, self._softening)
-            image, pulled = product(step, allowed_error)
+            image, pulled = product(tangent, allowed_error)
             # The identity on what is not tangent, which may be all there is of a rounded b.
-            return project(mean, image) + (v - tangent), [step, pulled]
+            return project(mean, image) + (v - tangent), [tangent, pulled]
 
         def symmetric(v: Tensor) -> Tensor:
             image = product(project(mean, v, 0.5), goal)[0]
@@ -101,7 +98,7 @@ class InverseHessian:
 
         b, layout = project(mean, b), [mean, self._by_set(geodesics.end)]
         largest_gain = 1 / (tuning.SUSPECT_CURVATURE * flat)
-        (solution, pulled), residual = solve_linear(preconditioned, b, goal, layout, largest_gain)
+        (solution, pulled), residual = solve_linear(operator, b, goal, layout, largest_gain)
         dropped = torch.zeros_like(residual)
         if (suspect := residual > goal).any():
             where = suspect.view(-1, 1, 1)

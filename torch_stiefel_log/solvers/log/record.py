@@ -66,7 +66,7 @@ def record(geometry: Geometry, velocity: Tensor, gap: Gap, iterations: Tensor) -
     )
     length2 = inner(geometry, velocity, torch.add(velocity, across, alpha=2)).clamp_min(0)
     solver = torch.full_like(iterations, Solver.SHOOTING)
-    return Logs(velocity, length2, gap.residual.to(length2), iterations, solver)
+    return Logs(velocity, length2, gap.residual, iterations, solver)
 
 
 def measure(geometry: Geometry, velocity: Tensor, target: Tensor, iterations: Tensor) -> Logs:

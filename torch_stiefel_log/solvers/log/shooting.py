@@ -14,7 +14,7 @@ from ...geometry.metric import Geometry
 from ...geometry.preconditioner import approximate_inverse, mean_square_angle
 from ...geometry.reduced import end_gap
 from ...linalg.batches import put_, rows_where
-from ...linalg.matrices import epsilon, frobenius, from_real_vectors, shorten, single_precision
+from ...linalg.matrices import epsilon, frobenius, from_real_vectors, shorten
 from ...linalg.secants import Secants, as_rows
 from .record import Logs, record, unsolved
 
@@ -34,13 +34,9 @@ def shoot(
     """
     velocity, p = velocity.nan_to_num(0, 0, 0), target.shape[-1]
     result, rows = unsolved(velocity), torch.arange(len(target), device=target.device)
-    spread, root_p, longest = (
-        mean_square_angle(velocity),
-        math.sqrt(p),
-        tuning.LARGEST_ANGLE * p**0.5,
-    )
+    spread, root_p = mean_square_angle(velocity), math.sqrt(p)
+    longest = tuning.LARGEST_ANGLE * root_p
     floor = max(epsilon(target) / 2, (not exact) * goal / tuning.GAP_MARGIN / root_p)
-    fast = single_precision(target) if p >= tuning.SINGLE_PRECISION_COLUMNS else target.dtype
     # The series behind the first guess and the steps both err at fourth order.
     rate = min(tuning.FASTEST_RATE, tuning.RATE_FIT * spread**2)
     typical = (not exact) * rate * root_p / max(rate, tuning.FASTEST_RATE / 10)
@@ -51,16 +47,13 @@ def shoot(
     for iteration in itertools.count() if len(rows) else ():
         needed = typical * min(rate, tuning.FASTEST_RATE) ** 2 / root_p
         accuracy = max(floor, min(accuracy / 2, needed))
-        is_rough = accuracy > tuning.SINGLE_PRECISION_ERROR and fast != target.dtype
-        dtype = fast if is_rough else target.dtype
-        gap = end_gap(geometry, velocity.to(dtype), target.to(dtype), accuracy)
-        measured = gap.residual.to(milestone)
-        residual = measured + root_p * (2 * accuracy + is_rough * tuning.SINGLE_PRECISION_ERROR)
+        gap = end_gap(geometry, velocity, target, accuracy)
+        residual = gap.residual + 2 * root_p * accuracy
         halved = residual < milestone
         milestone = torch.where(halved, residual / 2, milestone)
         deadline = deadline.masked_fill(halved, iteration + tuning.PATIENCE)
         going = (residual > goal) & (deadline > iteration) & (frobenius(velocity) < longest)
-        levels = torch.where(going, measured.clamp(epsilon(target) ** 2, 1).log(), 0.0)
+        levels = torch.where(going, gap.residual.clamp(epsilon(target) ** 2, 1).log(), 0.0)
         count, level = torch.stack([going.to(levels.dtype), levels]).sum(1).tolist()
         count, vector = int(count) * (iteration < max_iterations), gap.vector
         # Finished items ride along, standing still, until enough of them can leave together.
@@ -80,8 +73,7 @@ def shoot(
             history.keep(kept)
         before, typical = typical, math.exp(level / count)
         rate = typical / before if iteration else rate
-        step = approximate_inverse(geometry, velocity.to(fast), vector.to(fast), spread)
-        step = step.to(target.dtype).nan_to_num_(0, 0, 0)
+        step = approximate_inverse(geometry, velocity, vector, spread).nan_to_num_(0, 0, 0)
         if rate > tuning.SLOW_RATE or last:
             image, plain = as_rows(velocity + step), as_rows(step)
             if last:

@@ -13,24 +13,22 @@ from ...geometry.coefficients import series_log
 from ...geometry.frames import nearest_frame
 from ...geometry.geodesic import exp
 from ...geometry.metric import Geometry
-from ...geometry.reduced import split
 from ...linalg.batches import redo
 from ...linalg.lbfgs import descend
-from ...linalg.matrices import add_identity_, dot, epsilon, in_double, in_precision_of, shorten, sym
+from ...linalg.matrices import dot, epsilon, in_double, in_precision_of, shorten
 from .. import core
 from ..log.pairs import Pairs
 from ..log.quick import follow_logs
 from ..log.record import Solved
 from ..log.stages import solve_logs
 from ..options import Settings
-from .sets import Sets, stretch_step, weighted_sum, worst_member
+from .sets import Sets, weighted_sum, worst_member
 
 
 class Means(NamedTuple):
     """One row for each set. The cost is half the weighted sum of squared distances."""
 
     mean: Tensor
-    softening: Tensor  # see `stretch_step`
     coefficients: Tensor  # of the members' logs
     cost: Tensor
     cost_noise: Tensor
@@ -40,7 +38,6 @@ class Means(NamedTuple):
 
 class _State(NamedTuple):
     mean: Tensor
-    softening: Tensor
     coefficients: Tensor
     cost: Tensor
     cost_noise: Tensor
@@ -91,15 +88,13 @@ class _Cost:
         weights, ranks, tolerance = sets.weights, sets.ranks, self.settings.tolerance(mean)
         with ranks.failing_together(mean.device):
             logs, doubtful, offset = self._logs(mean.unsqueeze(1), sets.points, offset, accuracy)
-        direction, (a, c) = ranks.sum(weighted_sum(weights, logs.tangent)), split(logs.coefficients)
+        direction = ranks.sum(weighted_sum(weights, logs.tangent))
         gradient = -self.geometry.project(mean, direction, power=1)
         slope, missed = dot(gradient, direction).abs().sqrt(), worst_member(logs.residual, ranks)
         cost = ranks.sum((weights * logs.length2).sum(1)) / 2
         precision = max(tuning.COST_ROUNDINGS * epsilon(cost), tolerance / tuning.COST_MARGIN)
         return _State(
             mean,
-            # M C is theta cot(theta), which is 1 - theta^2 / 3 for a short geodesic.
-            add_identity_(sym(ranks.sum(weighted_sum(weights, a - logs.overlap @ c)))),
             logs.coefficients,
             # A log that missed says nothing of the cost, and no further step would mend it.
             cost
@@ -115,8 +110,7 @@ class _Cost:
         )
 
     def precondition(self, state: _State, gradient: Tensor) -> Tensor:
-        step = self.geometry.project(state.mean, gradient, power=-1)
-        return stretch_step(self.geometry, state.mean, step, state.softening)
+        return self.geometry.project(state.mean, gradient, power=-1)
 
     def advance(self, state: _State, step: Tensor, rows: Tensor) -> tuple[_State, Tensor, Tensor]:
         step = shorten(step, tuning.LONGEST_STEP)

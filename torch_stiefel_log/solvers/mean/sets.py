@@ -5,8 +5,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...geometry.metric import Geometry
-from ...linalg.matrices import shorten
 from .ranks import Ranks
 
 
@@ -44,15 +42,3 @@ class Sets:
 
     def take(self, rows: Tensor) -> "Sets":
         return Sets(self.points[rows], self.weights[rows], self.anchor[rows], self.ranks)
-
-
-def stretch_step(geometry: Geometry, mean: Tensor, step: Tensor, softening: Tensor) -> Tensor:
-    """Apply an estimate of the inverse Hessian of the mean's cost to a tangent `step`.
-
-    Curvature lowers the Hessian by about `softening` = sum_i w_i R_i^H R_i / 3, acting on the
-    right, and by alpha times that within the span of the mean.
-    """
-    bounded = shorten(softening, 1.0)
-    along = mean.mH @ step @ bounded
-    inside = min(geometry.alpha, 1) * geometry.horizontal(along) - along
-    return torch.baddbmm(step, step, bounded).baddbmm_(mean, inside)
