@@ -46,6 +46,7 @@ PYBIND11_MODULE(CORE_NAME, module) {
           [](const Named& named, const Shape& blocks, const Named& doubt,
              const Named& frame_doubt) { return Plan{named, blocks, {doubt}, {frame_doubt}}; }));
   module.def("set_tables", set_tables)
+      .def("use_avx512", [](bool is_there) { has_avx512 = is_there; })
       .def("exp", bind(exps, exps))
       .def("squared_norm", bind(squared_norms, squared_norms))
       .def("drift", bind(drifts, drifts))

@@ -22,7 +22,7 @@ void run_in_own_precision(Call& call, Work work) {
 }
 
 template <class M>
-void exps(Call& call, const Geometry<M>& geometry, double) {
+void exps(Call& call, const Geometry<M>& geometry, double is_frame) {
   const bool carries = call.inputs.size() > 2;
   const Batch xs = call.input(0), us = call.input(1), vs = call.input(carries ? 2 : 1);
   const Batch ends = call.matrices(call.shape, call.n);
@@ -33,7 +33,10 @@ void exps(Call& call, const Geometry<M>& geometry, double) {
     const double longest =
         std::is_same_v<Tall, Single> ? tuning::halved_angle : tuning::largest_angle;
     if (!(geometry.stretch() * norm(u) < longest)) return false;
-    const Tall y = exp(geometry, load_frame<M, Tall>(xs, item, call.plan.step_slack), u);
+    const Tall y = exp(
+        geometry,
+        is_frame != 0 ? xs.load<Tall>(item) : load_frame<M, Tall>(xs, item, call.plan.step_slack),
+        u);
     ends.store(item, y);
     if (carries) carried.store(item, geometry.project(y, vs.load<Tall>(item)));
     return true;
@@ -66,11 +69,14 @@ void squared_norms(Call& call, const Geometry<M>& geometry, double alpha) {
 template <class M>
 void projections(Call& call, const Geometry<M>& geometry, double weight) {
   const Batch xs = call.input(0), us = call.input(1), ends = call.matrices(call.shape, call.n);
-  run_in_own_precision<M>(call, [&](Index item, auto u) {
-    const auto x = load_frame<M, decltype(u)>(xs, item, call.plan.step_slack);
-    u = us.load<decltype(u)>(item);
-    if (!(dot(u, u) < infinity)) return false;
+  const Numbers were_frames = call.numbers<bool>(call.shape);
+  run_in_own_precision<M>(call, [&](Index item, auto x) {
+    x = xs.load<decltype(x)>(item);
+    const Found found = make_frame<M>(x, call.plan.step_slack);
+    auto u = us.load<decltype(x)>(item);
+    if (found == Found::no_frame || !(dot(u, u) < infinity)) return false;
     ends.store(item, geometry.project(x, std::move(u), weight));
+    were_frames.store(item, found == Found::frame);
     return true;
   });
 }

@@ -1,6 +1,7 @@
 // Four doubles, in the vectors that the target has, and one such vector of floats.
 #pragma once
 
+#include <atomic>
 #include <cstddef>
 #include <cstdint>
 
@@ -15,6 +16,7 @@ namespace core {
 // An operation on a small matrix is a few instructions, fewer than a call.
 #define INLINE __attribute__((always_inline)) inline
 #define UNROLL _Pragma("GCC unroll 4")
+#define UNROLL_ROWS _Pragma("GCC unroll 8")
 
 using Index = std::ptrdiff_t;
 constexpr Index lanes = 4;
@@ -45,6 +47,18 @@ constexpr int tile_width = 2;
 constexpr int tile_width = 1;
 #endif
 #endif
+
+inline std::atomic<bool> has_avx512{false};
+
+// One vector, or two in a row as one of AVX-512. Every sum keeps its order, and so its bits.
+template <class Vector, class Real, bool Pairs>
+struct [[gnu::may_alias]] Neighbours {
+  Vector numbers;
+};
+template <class Vector, class Real>
+struct [[gnu::may_alias, gnu::packed]] Neighbours<Vector, Real, true> {
+  Real numbers [[gnu::vector_size(2 * sizeof(Vector))]];
+};
 
 INLINE double total(const Lanes& v) { return (v[0] + v[2]) + (v[1] + v[3]); }
 INLINE double total(const Floats& v) {

@@ -5,51 +5,101 @@
 
 namespace core {
 
-// `Height` rows and `Width` vectors of c <- keep c + factor a b.
-template <int Height, int Width, class Vector, class Real>
-INLINE void tile(Vector* c, bool keep, Real factor, const Real* a, Index down, Index along,
-                 const Vector* b, Index stride, Index depth) {
-  std::array<std::array<Vector, Width>, Height> sums{};
-  for (Index k = 0; k < depth; ++k) {
-    UNROLL
-    for (int i = 0; i < Height; ++i) {
+// c <- keep c + factor a b for real matrices, with a(i, k) at i down + k along.
+template <class Vector, class Real>
+struct Product {
+  Vector* c;
+  bool keep;
+  Real factor;
+  const Real* a;
+  Index down, along;
+  const Vector* b;
+  Index stride;
+
+  // `Height` rows and `Width` vectors from row i and vector j, for the terms `first` to `last`.
+  template <int Height, int Width, bool Pairs>
+  INLINE void tile(Index i, Index j, Index first, Index last) const {
+    using Group = Neighbours<Vector, Real, Pairs && Width % 2 == 0>;
+    constexpr int count = Width * sizeof(Vector) / sizeof(Group);
+    std::array<std::array<decltype(Group::numbers), count>, Height> sums{};
+    for (Index k = first; k < last; ++k) {
+      const auto* terms = reinterpret_cast<const Group*>(b + k * stride + j);
+      UNROLL_ROWS
+      for (int row = 0; row < Height; ++row) {
+        UNROLL
+        for (int s = 0; s < count; ++s)
+          sums[row][s] += a[(i + row) * down + k * along] * terms[s].numbers;
+      }
+    }
+    UNROLL_ROWS
+    for (int row = 0; row < Height; ++row) {
+      auto* ends = reinterpret_cast<Group*>(c + (i + row) * stride + j);
       UNROLL
-      for (int j = 0; j < Width; ++j) sums[i][j] += a[i * down + k * along] * b[k * stride + j];
+      for (int s = 0; s < count; ++s)
+        ends[s].numbers =
+            keep || first ? ends[s].numbers + factor * sums[row][s] : factor * sums[row][s];
     }
   }
-  UNROLL
-  for (int i = 0; i < Height; ++i) {
-    UNROLL
-    for (int j = 0; j < Width; ++j)
-      c[i * stride + j] = keep ? c[i * stride + j] + factor * sums[i][j] : factor * sums[i][j];
+
+  template <int Height, int Widest, bool Pairs>
+  INLINE void strip(Index i, Index first, Index last) const {
+    for (Index j = 0; j < stride;) {
+      // A single vector is the slowest tile, so none is left over needlessly.
+      const Index left = stride - j, width = left == Widest || left > Widest + 1
+                                                 ? Widest
+                                                 : std::min<Index>({left, Widest, 2});
+      if (width == Widest)
+        tile<Height, Widest, Pairs>(i, j, first, last);
+      else if (width == 2)
+        tile<Height, 2, Pairs>(i, j, first, last);
+      else
+        tile<Height, 1, Pairs>(i, j, first, last);
+      j += width;
+    }
   }
-}
+
+  template <int Height, int Widest, bool Pairs>
+  INLINE void strips(Index height, Index depth) const {
+    for (Index first = 0; first < depth; first += tuning::cached_rows) {
+      const Index last = std::min(first + tuning::cached_rows, depth);
+      for (Index i = 0; i + Height <= height; i += Height)
+        strip<Height, Widest, Pairs>(i, first, last);
+      if (Height > lanes && height % Height)
+        strip<lanes, Widest, Pairs>(height - lanes, first, last);
+    }
+  }
+};
 
 // All tiles of a real product. A `Stride` other than zero is that of every operand.
+template <bool Adjoint, int Stride, bool Pairs, class Vector, class Real>
+INLINE void all_tiles(Vector* c, bool keep, Real factor, const Real* a, Index a_stride,
+                      const Vector* b, Index stride, Index height, Index depth) {
+  if (Stride) a_stride = stride = Stride;
+  const Index row = a_stride * sizeof(Vector) / sizeof(Real);
+  constexpr int widest =
+      Pairs ? 4 : std::max(tile_width, sizeof(Vector) < lanes * sizeof(double) ? 2 : 1);
+  constexpr int rows = Pairs || (Stride == 1 && widest > 1) ? 2 * lanes : lanes;
+  const Product<Vector, Real> product{c, keep,  factor, a, Adjoint ? 1 : row, Adjoint ? row : 1,
+                                      b, stride};
+  product.template strips<rows, Stride ? std::min(Stride, widest) : widest, Pairs>(height, depth);
+}
+
+#ifdef __AVX2__
+template <bool Adjoint, int Stride, class... Operands>
+[[gnu::target("avx512f")]] void paired_tiles(Operands... operands) {
+  all_tiles<Adjoint, Stride, true>(operands...);
+}
+#endif
+
 template <bool Adjoint, int Stride, class Vector, class Real>
 [[gnu::noinline]] void tiles(Vector* c, bool keep, Real factor, const Real* a, Index a_stride,
                              const Vector* b, Index stride, Index height, Index depth) {
-  constexpr int widest = std::max(tile_width, sizeof(Vector) < lanes * sizeof(double) ? 2 : 1);
-  if (Stride) a_stride = stride = Stride;
-  const Index row = a_stride * sizeof(Vector) / sizeof(Real);
-  const Index down = Adjoint ? 1 : row, along = Adjoint ? row : 1;
-  for (Index k = 0; k < depth; k += tuning::cached_rows)
-    for (Index i = 0; i < height; i += lanes)
-      for (Index j = 0; j < stride;) {
-        const auto run = [&](auto width) __attribute__((always_inline)) {
-          tile<lanes, width()>(c + i * stride + j, keep || k, factor, a + i * down + k * along,
-                               down, along, b + k * stride + j, stride,
-                               std::min(tuning::cached_rows, depth - k));
-          return width();
-        };
-        // A single vector is the slowest tile, so none is left over needlessly.
-        if (stride - j == widest || stride - j > widest + 1)
-          j += run(std::integral_constant<int, widest>{});
-        else if (stride - j > 1)
-          j += run(std::integral_constant<int, std::min(widest, 2)>{});
-        else
-          j += run(std::integral_constant<int, 1>{});
-      }
+#ifdef __AVX2__
+  if constexpr (Stride != 1)
+    if (has_avx512.load(std::memory_order_relaxed))
+      return paired_tiles<Adjoint, Stride>(c, keep, factor, a, a_stride, b, stride, height, depth);
+#endif
+  all_tiles<Adjoint, Stride, false>(c, keep, factor, a, a_stride, b, stride, height, depth);
 }
 
 // c <- keep c + factor a b, or the same with a^H.
@@ -60,9 +110,10 @@ INLINE void multiply(C& c, bool keep, double factor, const A& a, const B& b) {
     const int left = pair >> 1, right = pair & 1;
     const double weight = left && (right != 0) != Adjoint ? -factor : factor;
     if constexpr (A::fixed_size != 0) {
-      tile<A::fixed_size, 1>(c.row(0, left ^ right), keep || left, weight, a.numbers(0, left),
-                             Adjoint ? 1 : lanes, Adjoint ? lanes : 1, b.row(0, right), 1,
-                             A::fixed_size);
+      const Product<Lanes, double> product{
+          c.row(0, left ^ right), keep || left,        weight,          a.numbers(0, left),
+          Adjoint ? 1 : lanes,    Adjoint ? lanes : 1, b.row(0, right), 1};
+      product.tile<A::fixed_size, 1, false>(0, 0, 0, A::fixed_size);
     } else {
       using Vector = typename C::Vector;
       static constexpr std::array kernels{tiles<Adjoint, 0, Vector, typename C::Real>,
@@ -104,8 +155,8 @@ Tall combine(const Tall& a, const M& on_a, const Tall& b, const M& on_b) {
 template <class M, class S, int Size>
 INLINE M cross(const Matrix<S, Size>& a, const Matrix<S, Size>& b, double factor = 1) {
   // The tiles of a large operand have `lanes` rows.
-  using Product = std::conditional_t<M::fixed_size == 2 && Size == 0, Matrix<S, lanes>, M>;
-  std::conditional_t<std::is_same_v<S, float>, Single, Product> c(a.cols(), b.cols(), false);
+  using Padded = std::conditional_t<M::fixed_size == 2 && Size == 0, Matrix<S, lanes>, M>;
+  std::conditional_t<std::is_same_v<S, float>, Single, Padded> c(a.cols(), b.cols(), false);
   multiply<true>(c, false, factor, a, b);
   if constexpr (std::is_same_v<decltype(c), M>)
     return c;

@@ -21,7 +21,10 @@ def follow(
     room: Tensor | None = None,
     is_frame: bool = False,
 ) -> list[Tensor]:
-    """For x and u, Exp_x(u). For a further vector, also its tangent part there."""
+    """For x and u, Exp_x(u). For a further vector, also its tangent part there.
+
+    An x that `is_frame` is not checked again.
+    """
 
     def reference(
         x: Tensor, u: Tensor, *vectors: Tensor, room: Tensor | None = None
@@ -29,7 +32,7 @@ def follow(
         y = exp(geometry, x, u, 0, room, is_frame)
         return [y, *(geometry.project(y, v) for v in vectors)]
 
-    return core.run("exp", geometry, settings, inputs, reference, room=room)
+    return core.run("exp", geometry, settings, inputs, reference, is_frame, room)
 
 
 def carry(geometry: Geometry, settings: Settings, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
@@ -49,13 +52,19 @@ def carry(geometry: Geometry, settings: Settings, x: Tensor, u: Tensor, v: Tenso
     return core.run("transport", geometry, settings, (x, u, v), reference)[0]
 
 
+def _checked(x: Tensor) -> tuple[Tensor, Tensor]:
+    """The frame that a step starts from, and whether that is x itself."""
+    frame = nearest_frame(x, "x", slack=step_slack(x))
+    return frame, torch.tensor(frame is x, device="cpu")
+
+
 def project(geometry: Geometry, settings: Settings, x: Tensor, u: Tensor, power: int) -> Tensor:
     """`Geometry.project` at the nearest frame."""
 
     def reference(x: Tensor, u: Tensor) -> list[Tensor]:
-        x = nearest_frame(x, "x", slack=step_slack(x))
+        x, is_frame = _checked(x)
         require_finite(u, "u")
-        return [geometry.project(x, u, power)]
+        return [geometry.project(x, u, power), is_frame]
 
     return core.run("project", geometry, settings, (x, u), reference, geometry.alpha**power)[0]
 
@@ -65,16 +74,15 @@ def project_gradient(
 ) -> tuple[Tensor, bool]:
     """The same for a u of x's shape, which may hold anything, and may be overwritten.
 
-    Also says if x is known to be a frame, which spares `follow` its check.
+    Also says if x is a frame, which spares `follow` its check.
     """
-    frames = []
 
     def reference(x: Tensor, u: Tensor, room: Tensor | None = None) -> list[Tensor]:
-        frames.append(x := nearest_frame(x, "x", slack=step_slack(x)))
-        return [add_broadcast_product_(u, x, geometry.normal(x.mH @ u), -1)]
+        x, is_frame = _checked(x)
+        return [add_broadcast_product_(u, x, geometry.normal(x.mH @ u), -1), is_frame]
 
-    (tangent,) = core.run("project", geometry, settings, (x, u), reference, 1, room=u)
-    return tangent, any(frame is x for frame in frames)
+    tangent, is_frame = core.run("project", geometry, settings, (x, u), reference, 1, room=u)
+    return tangent, bool(is_frame.all())
 
 
 def squared_norm(geometry: Geometry, settings: Settings, x: Tensor, u: Tensor) -> Tensor:

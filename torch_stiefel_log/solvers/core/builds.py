@@ -31,6 +31,7 @@ def load(is_complex: bool) -> Any:
         steps = (2, tuning.COARSE), (tuning.COARSE, tuning.FINE)
         resamplings = {old: interpolation(old, new).ravel().tolist() for old, new in steps}
         build.set_tables(GAUSSIANS.tolist(), rules, resamplings)
+        build.use_avx512(torch.backends.cpu.get_cpu_capability() == "AVX512")
         build.is_narrow = instructions == "baseline"  # type: ignore[attr-defined]
         return build
     return None
