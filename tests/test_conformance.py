@@ -114,6 +114,18 @@ def test_far_pairs_agree(kind, p, spare, alpha, dtype, seed):
     close(*lengths, 2e-5 if dtype == F32 else 1e-9)
 
 
+@pytest.mark.usefixtures("each_build")
+@each_kind
+@pytest.mark.parametrize("length", [1e-3, 0.5, 6.0])
+def test_wide_steps_in_single_precision_agree(kind, length):
+    x, v = frames(2, 400, 130)
+    u = tangents(make(kind, 130), x, length)
+    ours = make(kind, 130, options=NATIVE).expmap_transp(x.float(), u.float(), v.float())
+    close(
+        torch.stack(ours), torch.stack(make(kind, 130, options=TORCH).expmap_transp(x, u, v)), 5e-7
+    )
+
+
 def lengths_on_both(kind, alpha, x, y):
     lengths = []
     for options in (NATIVE, TORCH):

@@ -16,6 +16,7 @@ from torch_stiefel_log.solvers.core import builds
 from torch_stiefel_log.solvers.core.plan import plan_for
 
 from .samples import (
+    C128,
     F32,
     F64,
     NATIVE,
@@ -135,6 +136,23 @@ def test_results_depend_on_neither_threads_nor_batch():
     finally:
         torch.set_num_threads(1)
     assert torch.equal(manifold.logmap(x[7], y[7]), expected[7])
+
+
+@needs_core
+@pytest.mark.skipif(torch.backends.cpu.get_cpu_capability() != "AVX512", reason="no AVX-512")
+@pytest.mark.parametrize("dtype", [F32, F64, C128])
+@pytest.mark.parametrize(("n", "p"), [(5, 5), (100, 8), (203, 12), (44, 20), (101, 41)])
+def test_products_agree_with_and_without_avx512(n, p, dtype):
+    manifold, points = (
+        tsl.Stiefel(0.8, options=NATIVE),
+        cluster(tsl.Stiefel(), 2, n, p, dtype=dtype),
+    )
+    build, results = builds.load(dtype.is_complex), []
+    for is_used in (False, True):
+        build.use_avx512(is_used)
+        log = manifold.logmap(*points)
+        results.append(torch.stack([log, manifold.expmap(points[0], log / 2)]))
+    close(*results, 1e-6 if dtype == F32 else 1e-12)
 
 
 @needs_core

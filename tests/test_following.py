@@ -187,6 +187,17 @@ def test_a_step_that_is_not_finite_is_named_and_undone(poison):
 
 
 @pytest.mark.usefixtures("both_paths")
+def test_a_step_removes_the_drift_of_one_weight_in_a_stack():
+    model = nn.Sequential(*(nn.Linear(3, 9, False) for _ in range(3)))
+    tsl.constrain(model, "*")
+    model[1].weight.data *= 1.001
+    for weight in model.parameters():
+        weight.grad = torch.randn_like(weight)
+    followed("Adam", model).step()
+    assert max(map(drift, model.parameters())) < 1e-6
+
+
+@pytest.mark.usefixtures("both_paths")
 def test_a_weight_that_is_no_frame_stops_the_step():
     model, x = small_network(), torch.randn(3, 4)
     model[2].weight.data *= 2

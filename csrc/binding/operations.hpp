@@ -27,16 +27,16 @@ void exps(Call& call, const Geometry<M>& geometry, double is_frame) {
   const Batch xs = call.input(0), us = call.input(1), vs = call.input(carries ? 2 : 1);
   const Batch ends = call.matrices(call.shape, call.n);
   const Batch carried = carries ? call.matrices(call.shape, call.n) : ends;
+  const double accuracy = std::max(epsilon, call.plan.rounding / tuning::step_margin);
   run_in_own_precision<M>(call, [&](Index item, const auto& blank) {
     using Tall = std::decay_t<decltype(blank)>;
     const Tall u = us.load<Tall>(item);
     const double longest =
         std::is_same_v<Tall, Single> ? tuning::halved_angle : tuning::largest_angle;
     if (!(geometry.stretch() * norm(u) < longest)) return false;
-    const Tall y = exp(
-        geometry,
-        is_frame != 0 ? xs.load<Tall>(item) : load_frame<M, Tall>(xs, item, call.plan.step_slack),
-        u);
+    Tall x =
+        is_frame != 0 ? xs.load<Tall>(item) : load_frame<M, Tall>(xs, item, call.plan.step_slack);
+    const Tall y = exp(geometry, std::move(x), u, accuracy);
     ends.store(item, y);
     if (carries) carried.store(item, geometry.project(y, vs.load<Tall>(item)));
     return true;

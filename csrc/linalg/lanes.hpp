@@ -50,7 +50,7 @@ constexpr int tile_width = 1;
 
 inline std::atomic<bool> has_avx512{false};
 
-// One vector, or two in a row as one of AVX-512. Every sum keeps its order, and so its bits.
+// One vector, or two in a row as one of AVX-512.
 template <class Vector, class Real, bool Pairs>
 struct [[gnu::may_alias]] Neighbours {
   Vector numbers;

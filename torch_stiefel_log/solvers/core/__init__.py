@@ -17,10 +17,9 @@ from ..options import Settings
 from . import builds
 from .plan import plan_for
 
-_STEPS, _SOLVES = (
-    {"exp", "project", "squared_norm", "drift", "distance_gradients"},
-    {"logs", "means"},
-)
+_MOVES, _NORMS, _SOLVES = {"exp", "project"}, {"squared_norm", "drift"}, {"logs", "means"}
+_STEPS = _MOVES | _NORMS | {"distance_gradients"}
+_OVERHEADS = {"exp": tuning.SMALL_EXP, "squared_norm": tuning.SMALL_NORM}
 
 
 def _widest(operation: str, settings: Settings, inputs: Sequence[Tensor]) -> int:
@@ -36,46 +35,47 @@ def _widest(operation: str, settings: Settings, inputs: Sequence[Tensor]) -> int
     return tuning.WIDEST_CORE_FRAME
 
 
-def _wins_real_step(operation: str, inputs: Sequence[Tensor]) -> bool:
-    """With AVX2 the core's real products match torch's, but an item has only one thread."""
-    (n, p), entries = inputs[0].shape[-2:], max(map(torch.numel, inputs))
-    is_squat = p > tuning.WIDEST_SQUAT_STEP and n < tuning.SQUAT_ASPECT * p
-    carries = len(inputs) > 2  # which adds tall products
-    if is_squat and operation == "exp" and not carries and inputs[0].dtype == torch.float32:
-        return entries * p <= tuning.SMALL_STEP
-    return n * p * p <= tuning.SHARED_PRODUCT or entries >= n * p * torch.get_num_threads()
-
-
-def _wins_by_overhead(is_step: bool, is_narrow: bool, inputs: Sequence[Tensor]) -> bool:
-    """Where torch multiplies faster, the core wins only on small items or small batches."""
-    like, entries = inputs[0], max(map(torch.numel, inputs))
+def _work(build: Any, like: Tensor) -> int:
+    """Of one item in the core, where a product of real matrices counts n p^2."""
     n, p = like.shape[-2:]
-    weight, small_item = p * (tuning.NARROW_PENALTY if is_narrow else 1), tuning.SMALL_ITEM
-    if like.is_complex():
-        weight *= tuning.COMPLEX_PENALTY
-        if is_step and (is_narrow or like.dtype == torch.complex64):
-            small_item = tuning.SMALL_COMPLEX_ITEM
-    largest = tuning.SMALL_STEP if is_step else tuning.SMALL_SOLVE
-    return n * p * weight <= small_item or entries * weight <= largest
+    products = p * p * (tuning.NARROW_PENALTY if build.is_narrow else 1)
+    return (
+        n * (products + tuning.ROW_OVERHEAD) * (tuning.COMPLEX_PENALTY if like.is_complex() else 1)
+    )
+
+
+def _wins_step(operation: str, build: Any, inputs: Sequence[Tensor]) -> bool:
+    """A small call gains torch's overhead, and a large one needs the faster products."""
+    like, (n, p) = inputs[0], inputs[0].shape[-2:]
+    items = max(map(torch.numel, inputs)) // (n * p)
+    if items * _work(build, like) <= _OVERHEADS.get(operation, tuning.SMALL_STEP):
+        return p <= tuning.WIDEST_CORE_STEP
+    if like.dtype == torch.complex64 or (build.is_narrow and like.is_complex()):
+        return False
+    # An item has only one thread.
+    if n * p * p > tuning.SHARED_PRODUCT and items < torch.get_num_threads():
+        return False
+    widest = tuning.WIDEST_NARROW_STEP if build.is_narrow else tuning.WIDEST_CORE_STEP
+    if build.outruns_blas and operation in _MOVES:
+        widest = tuning.WIDEST_AVX512_STEP
+    if operation == "exp" and like.dtype == torch.float32 and n < tuning.SQUAT_ASPECT * p:
+        widest = min(widest, tuning.WIDEST_SQUAT_STEP)
+    return (tuning.NARROWEST_CORE_NORM if operation in _NORMS else 2) <= p <= widest
 
 
 def _is_faster(operation: str, settings: Settings, build: Any, inputs: Sequence[Tensor]) -> bool:
-    like, is_step = inputs[0], operation in _STEPS
-    p = like.shape[-1]
-    if p > (
-        tuning.WIDEST_NARROW_STEP
-        if build.is_narrow and is_step
-        else _widest(operation, settings, inputs)
-    ):
-        return False
+    like = inputs[0]
     # Only an iteration repays a copy to the host, so an optimiser's weights stay where they are.
-    if not like.is_cpu and (is_step or sum(x.numel() for x in inputs) > tuning.LARGEST_TRANSFER):
+    if operation in _STEPS:
+        return like.is_cpu and _wins_step(operation, build, inputs)
+    if like.shape[-1] > _widest(operation, settings, inputs):
         return False
-    if not build.is_narrow and not is_step:
+    if not like.is_cpu and sum(map(torch.numel, inputs)) > tuning.LARGEST_TRANSFER:
+        return False
+    if not build.is_narrow:
         return True
-    if not build.is_narrow and not like.is_complex() and p <= tuning.WIDEST_CORE_STEP:
-        return _wins_real_step(operation, inputs)
-    return _wins_by_overhead(is_step, build.is_narrow, inputs)
+    items, work = max(map(torch.numel, inputs)) // like.shape[-2:].numel(), _work(build, like)
+    return work <= tuning.SMALL_ITEM or items * work <= tuning.SMALL_SOLVE
 
 
 def _choose(operation: str, settings: Settings, inputs: Sequence[Tensor]) -> Any:
