@@ -72,6 +72,15 @@ def test_the_basis_that_backward_inherits_holds_at_any_rank(kind, alpha, normal,
     close(torch.cat(single), torch.cat(exact), 1e-4)
 
 
+@each_kind
+@pytest.mark.parametrize("side", [0, 1])
+def test_backward_inherits_the_drift_of_either_frame(kind, side):
+    manifold = make(kind, options=TORCH)
+    pair = cluster(manifold, 2, 2, 9, 3, radius=0.3)
+    pair[side, 1] *= 1.003
+    check_one_direction(manifold.logmap, *pair)
+
+
 def test_a_few_steep_columns_of_a_wide_frame_are_still_searched():
     """Two columns that each leave by 2.4 radians are past their conjugate point."""
     small = torch.eye(4, 2, dtype=F64)

@@ -50,6 +50,7 @@ LARGE_ANGLE_COSINE = -0.9  # a unitary's angles are split between this and a rig
 STRUCTURE_ROUNDINGS = 200  # noise that picks a direction for a half turn
 POLAR_STEPS = 4  # Newton-Schulz steps, for singular values that are roughly one
 WELL_CONDITIONED = 0.6  # the drift under which those steps are faster than an SVD
+NEUMANN_DRIFT = 0.13  # and under which six products give an inverse, or four in single precision
 NEW_COLUMN_ROUNDINGS = 50  # a shorter column is only the rounding of the others
 KEPT_LENGTH = 0.7  # a column that loses more is orthogonalised again
 ILL_CONDITIONED = 1e3  # the norm of an inverse that a Gram matrix no longer gives
@@ -184,9 +185,7 @@ SMALL_SOLVE = 1048576  # and for a solve
 SMALL_ITEM = 16384  # the work of an item under which torch's solves are slow, in any batch
 ROW_OVERHEAD = 48  # the core pads each row to a vector, which costs as much as this p^2
 NARROWEST_CORE_NORM = 8  # under it, that padding is most of a norm
-WIDEST_AVX512_STEP = (
-    256  # where only the core has AVX-512, its tall products make up for the series
-)
+WIDEST_AVX512_STEP = 256  # where the BLAS lacks AVX-512, tall products repay the series
 COMPLEX_PENALTY = 4  # a complex product is four real ones
 NARROW_PENALTY = 6  # without AVX2 the core's products count this many times
 WIDEST_NARROW_STEP = 8  # and past this width, a step's series in double loses to torch's

@@ -1,6 +1,7 @@
 """Maps with a closed form, which is its own local model."""
 
 import abc
+import math
 import warnings
 from dataclasses import dataclass
 
@@ -44,9 +45,13 @@ def blank_numbers(*inputs: Tensor) -> Tensor:
     return inputs[0].real.new_empty(broadcast_batch(*inputs))
 
 
-def gradient_frame(raw: Tensor, name: str, settings: Settings) -> Tensor:
-    """`nearest_frame`, but for a drift that is under a derivative's own error."""
-    return frames_within(settings, raw, name, settings.derivative_goal(raw) * 0.9)
+def gradient_frame(raw: Tensor, name: str, settings: Settings, drift: float = math.inf) -> Tensor:
+    """`nearest_frame`, but for a drift that is under a derivative's own error.
+
+    A known `drift` spares its measurement.
+    """
+    slack = settings.derivative_goal(raw) * 0.9
+    return raw if drift <= slack else frames_within(settings, raw, name, slack)
 
 
 def raw_gradient(raw: Tensor, frame: Tensor, gradient: Tensor) -> Tensor:

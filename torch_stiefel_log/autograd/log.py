@@ -1,5 +1,6 @@
 """The logarithm, differentiated through Exp_x(u) = y."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -67,10 +68,12 @@ class Log(SmoothMap):
     def pullback(
         self, inputs: Tensors, outputs: Tensors, cotangent: Tensor, varied: tuple[int, ...]
     ) -> Tensors:
-        settings = self.settings
-        frames = gradient_frame(inputs[0], "x", settings), gradient_frame(inputs[1], "y", settings)
+        settings, kept = self.settings, outputs[2:] if self.reports else ()
+        drift, factors = largest(kept[0]) if kept else math.inf, kept[1:]
+        frames = [
+            gradient_frame(z, name, settings, drift) for z, name in zip(inputs, "xy", strict=True)
+        ]
         given = *frames, outputs[0], cotangent
-        factors = outputs[2:] if self.reports else ()
         residual, *gradients = log_gradients(self.geometry, settings, varied, factors, *given)
         report_derivative(settings, residual, outputs[1])
         return tuple(raw_gradient(inputs[i], frames[i], gradients[i]) for i in varied)

@@ -16,6 +16,7 @@ from .. import tuning
 from ..linalg.expm import taylor_degree
 from ..linalg.lobatto import lobatto
 from ..linalg.matrices import add_identity_
+from ..linalg.polar import inverse
 from ..linalg.probes import probed_norm
 from ..linalg.secants import solve_linear
 from .lift import LiftedInverse, is_lifted, is_regular
@@ -131,8 +132,8 @@ class Jacobian:
     def inverse_outside(self) -> Tensor:
         """A change w times this matrix, normal to the whole basis, moves the end point by w."""
         outside = self.whole.f if self.twist is None else self.whole.f @ self.twist
-        inverse: Tensor = torch.linalg.inv_ex(outside).inverse
-        return inverse
+        drift = self._rotation.angle / 2 + (0 if self.twist is None else self._angle)
+        return inverse(outside, drift, self._accuracy)
 
     def unrotate(self, z: Tensor) -> Tensor:
         """exp(-X) z."""

@@ -41,6 +41,19 @@ def inverse_root(gram: Tensor, drift: float, order: int = 0) -> Tensor:
     return root
 
 
+def inverse(a: Tensor, drift: float, accuracy: float) -> Tensor:
+    """Given |a - 1| <= drift. A few products are faster than a factorisation."""
+    if not drift < tuning.NEUMANN_DRIFT:
+        exact: Tensor = torch.linalg.inv_ex(a).inverse
+        return exact
+    power = add_identity_(-a)
+    total = add_identity_(power.clone())
+    while (drift := drift * drift) > max(accuracy, epsilon(a)):
+        power = power @ power
+        total = total.baddbmm(total, power)
+    return total
+
+
 def upper_inverse(upper: Tensor) -> Tensor:
     """A solve from the right is up to twice as fast as one from the left."""
     inverse: Tensor = torch.linalg.solve_triangular(upper, identity(upper), upper=True, left=False)

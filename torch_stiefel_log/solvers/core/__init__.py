@@ -39,9 +39,8 @@ def _work(build: Any, like: Tensor) -> int:
     """Of one item in the core, where a product of real matrices counts n p^2."""
     n, p = like.shape[-2:]
     products = p * p * (tuning.NARROW_PENALTY if build.is_narrow else 1)
-    return (
-        n * (products + tuning.ROW_OVERHEAD) * (tuning.COMPLEX_PENALTY if like.is_complex() else 1)
-    )
+    work = n * (products + tuning.ROW_OVERHEAD)
+    return work * tuning.COMPLEX_PENALTY if like.is_complex() else work
 
 
 def _wins_step(operation: str, build: Any, inputs: Sequence[Tensor]) -> bool:

@@ -28,7 +28,7 @@ def log_gradients(
 ) -> list[Tensor]:
     """For x, y, their log and its cotangent: the residual, and the `varied` gradients.
 
-    `factors` are those of `solve_logs`, or none.
+    `factors` are those of `solve_logs` from the overlaps on, or none.
     """
 
     def shaped(results: list[Tensor], like: Tensor) -> list[Tensor]:

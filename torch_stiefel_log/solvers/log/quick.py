@@ -51,9 +51,8 @@ def quick_logs(
     if settings.closed_form:
         factors[:] = overlap, *overlap_svd(overlap)
         logs = unsolved(grassmann_log(*factors[1:])).by(Solver.CLOSED_FORM)
-        c = split(logs.velocity)[1]
-        along, residual = overlap @ c, gram_noise(c) * dot(c, c) / c.shape[-1] ** 0.5
-        length2 = (dot(c, c) - dot(along, along)).clamp_min(0)
+        c, length2 = split(logs.velocity)[1], factors[2].clamp_max(1).acos().square().sum(1)
+        residual = gram_noise(c) * dot(c, c) / c.shape[-1] ** 0.5
         return logs._replace(length2=length2, residual=residual), residual.isnan()
     is_due = ~is_plainly_far(geometry, overlap) & (settings.solver != "scipy" and not is_group)
     start = series_log(geometry, overlap)

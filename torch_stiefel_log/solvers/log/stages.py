@@ -38,8 +38,8 @@ def solve_logs(
 ) -> Solved:
     """The logs between raw points of equal rank, which broadcast.
 
-    `factors` may be given flat batches that spare a gradient work: the overlaps, and then their
-    SVDs or the logs' coefficients.
+    `factors` may be given flat batches that spare a gradient work: the frames' drift, the
+    overlaps, and then their SVDs or the logs' coefficients.
     """
     reference = partial(
         _solve_in_torch, geometry, settings, wants_tangents, [] if factors is None else factors
@@ -67,6 +67,8 @@ def _solve_in_torch(
 
     if n > 2 * p and not settings.closed_form and not unsettled.any():
         factors[:] = pairs.overlap, logs.velocity
+    if factors:
+        factors.insert(0, pairs.drift())
 
     def in_a_basis(x: Tensor, y: Tensor, *quick: Tensor) -> Solved:
         explicit = ExplicitPairs(x, y)
