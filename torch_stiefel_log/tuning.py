@@ -185,10 +185,14 @@ SMALL_SOLVE = 1048576  # and for a solve
 SMALL_ITEM = 16384  # the work of an item under which torch's solves are slow, in any batch
 ROW_OVERHEAD = 48  # the core pads each row to a vector, which costs as much as this p^2
 NARROWEST_CORE_NORM = 8  # under it, that padding is most of a norm
-WIDEST_AVX512_STEP = 256  # where the BLAS lacks AVX-512, tall products repay the series
 COMPLEX_PENALTY = 4  # a complex product is four real ones
 NARROW_PENALTY = 6  # without AVX2 the core's products count this many times
 WIDEST_NARROW_STEP = 8  # and past this width, a step's series in double loses to torch's
+WIDEST_AVX512_SOLVE = (
+    512  # where the BLAS lacks AVX-512, the core's double keeps up with its single
+)
+WIDEST_AVX512_STEP = 256  # and the core's tall products repay its series
+WIDEST_AVX512_SUBSPACE = 48  # but Jacobi's rotations gain nothing
 LARGEST_TRANSFER = 4194304  # entries worth copying from an accelerator
 ITEM_OVERHEAD = 64  # the fixed work of an item, in units of p^3
 TALL_DISCOUNT = 32  # n p^2 counts this much less, since a log is mostly p x p work

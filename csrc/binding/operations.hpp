@@ -131,7 +131,12 @@ void log_gradients(Call& call, const Geometry<M>& geometry, double) {
       at_x.store(item, size * closed->first);
       return at_y.store(item, size * closed->second);
     }
-    const InverseDifferential inverse(geometry, call.plan, x, load_tangent(geometry, us, item));
+    Tall u = load_tangent(geometry, us, item);
+    // Torch has a cheaper solve for wide, far pairs.
+    if (call.p > tuning::widest_double_log && geometry.twist() >= 0 &&
+        dot(u, u) > tuning::lifted_spread * static_cast<double>(call.p))
+      throw Declined();
+    const InverseDifferential inverse(geometry, call.plan, x, std::move(u));
     const Reduced<M> coordinates = inverse.coordinates(b);
     const Reduced<M> inside = inverse.solve(coordinates, call.plan.derivative_goal);
     at_x.store(item, size * inverse.base_gradient(inside, b, coordinates));

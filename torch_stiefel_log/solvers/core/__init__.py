@@ -22,16 +22,16 @@ _STEPS = _MOVES | _NORMS | {"distance_gradients"}
 _OVERHEADS = {"exp": tuning.SMALL_EXP, "squared_norm": tuning.SMALL_NORM}
 
 
-def _widest(operation: str, settings: Settings, inputs: Sequence[Tensor]) -> int:
+def _widest(operation: str, settings: Settings, build: Any, inputs: Sequence[Tensor]) -> int:
     if settings.closed_form and operation.startswith("log"):
-        return tuning.WIDEST_CORE_SUBSPACE
+        return tuning.WIDEST_AVX512_SUBSPACE if build.outruns_blas else tuning.WIDEST_CORE_SUBSPACE
     # The core solves in double precision, and gives each item one thread.
     like, items = inputs[0], inputs[-1].shape[:-2].numel()
-    if like.dtype == torch.float64 and like.is_cpu and 2 * items >= torch.get_num_threads():
-        if operation.startswith("log"):
-            return tuning.WIDEST_DOUBLE_LOG
-        if operation.startswith("mean"):
-            return tuning.WIDEST_DOUBLE_MEAN
+    if operation != "transport" and like.is_cpu and 2 * items >= torch.get_num_threads():
+        if build.outruns_blas and not like.is_complex():
+            return tuning.WIDEST_AVX512_SOLVE
+        if like.dtype == torch.float64:
+            return tuning.WIDEST_DOUBLE_LOG if "log" in operation else tuning.WIDEST_DOUBLE_MEAN
     return tuning.WIDEST_CORE_FRAME
 
 
@@ -67,7 +67,7 @@ def _is_faster(operation: str, settings: Settings, build: Any, inputs: Sequence[
     # Only an iteration repays a copy to the host, so an optimiser's weights stay where they are.
     if operation in _STEPS:
         return like.is_cpu and _wins_step(operation, build, inputs)
-    if like.shape[-1] > _widest(operation, settings, inputs):
+    if like.shape[-1] > _widest(operation, settings, build, inputs):
         return False
     if not like.is_cpu and sum(map(torch.numel, inputs)) > tuning.LARGEST_TRANSFER:
         return False
