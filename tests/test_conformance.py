@@ -126,6 +126,16 @@ def test_wide_steps_in_single_precision_agree(kind, length):
     )
 
 
+@pytest.mark.parametrize("n", [500, 1500])
+def test_far_wide_logs_and_their_gradients_agree(n):
+    """The core leaves torch the search at the smaller n, and the gradient at both."""
+    pair, probe, results = leaves(*frames(2, n, 130)), frames(n, 130), []
+    for options in (NATIVE, TORCH):
+        log = tsl.Stiefel(options=options).logmap(*pair)
+        results.append(torch.stack([log, *torch.autograd.grad(log, pair, probe)]))
+    close(*results, 1e-7)
+
+
 def lengths_on_both(kind, alpha, x, y):
     lengths = []
     for options in (NATIVE, TORCH):

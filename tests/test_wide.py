@@ -1,4 +1,4 @@
-"""Frames that are too wide for the core."""
+"""Frames past 64 columns, and the methods that torch has for them."""
 
 import pytest
 import torch
@@ -30,9 +30,12 @@ from .samples import (
     near,
 )
 
+on_both_paths = pytest.mark.usefixtures("both_paths")
+
 
 @each_kind
 @pytest.mark.parametrize(("n", "p", "length"), [(300, 70, 8.0), (500, 128, 1.0), (400, 170, 1.0)])
+@on_both_paths
 def test_single_precision_meets_its_tolerance(kind, n, p, length):
     manifold, x = make(kind, p, 0.5), frames(n, p, dtype=F32)
     y = near(manifold, x, length)
@@ -81,6 +84,7 @@ def test_backward_inherits_the_drift_of_either_frame(kind, side):
     check_one_direction(manifold.logmap, *pair)
 
 
+@on_both_paths
 def test_a_few_steep_columns_of_a_wide_frame_are_still_searched():
     """Two columns that each leave by 2.4 radians are past their conjugate point."""
     small = torch.eye(4, 2, dtype=F64)
@@ -93,7 +97,7 @@ def test_a_few_steep_columns_of_a_wide_frame_are_still_searched():
 
 
 def test_operations_and_reads_do_not_grow_with_the_batch():
-    settings, points = tsl.Stiefel()._settings(), cluster(tsl.Stiefel(), 2, 1, 140, 66)
+    settings, points = tsl.Stiefel(options=TORCH)._settings(), cluster(tsl.Stiefel(), 2, 1, 140, 66)
     pair = points[0], tsl.Stiefel().expmap(points[0], 0.01 * points[1])
 
     def work(batch):
@@ -115,7 +119,7 @@ def by_curves(monkeypatch, manifold, x, y):
 
 @pytest.mark.parametrize(("n", "dtype"), [(100, F64), (140, F64), (200, C128)])
 def test_far_wide_logs_arrive_and_are_as_short_as_the_curves(n, dtype, monkeypatch):
-    manifold, (x, y) = tsl.Stiefel(), frames(2, n, 66, dtype=dtype)
+    manifold, (x, y) = tsl.Stiefel(options=TORCH), frames(2, n, 66, dtype=dtype)
     log = manifold.logmap(x, y)
     assert worst_miss(manifold, x, log, y) < 1e-9
     assert manifold.inner(x, log) < by_curves(monkeypatch, manifold, x, y) + 1e-8
@@ -134,6 +138,7 @@ def test_the_other_way_round_is_found(dtype):
 
 
 @pytest.mark.parametrize("flips", [1, 2])
+@on_both_paths
 def test_flipped_columns_of_a_wide_frame(flips):
     x = frames(140, 66)
     y = x * torch.tensor([-1.0] * flips + [1.0] * (66 - flips))
@@ -154,6 +159,7 @@ def test_the_lifted_inverse_undoes_the_jacobian(kind, alpha, dtype):
 
 
 @pytest.mark.parametrize("alpha", [0.3, 0.5])
+@on_both_paths
 def test_the_gradient_of_a_far_wide_log(alpha):
     check_one_direction(tsl.Stiefel(alpha=alpha).logmap, *frames(2, 400, 66))
 
@@ -170,6 +176,7 @@ def test_probes_measure_what_a_step_misses(alpha, dtype):
 
 @pytest.mark.parametrize("alpha", [0.3, 0.5, 1.0])
 @pytest.mark.parametrize("length", [0.3, 0.8, 1.5])
+@on_both_paths
 def test_single_precision_gradients_of_near_wide_logs(alpha, length):
     manifold, x = tsl.Stiefel(alpha=alpha), frames(200, 90)
     y, probe = near(manifold, x, length), torch.randn_like(x)

@@ -107,6 +107,7 @@ LOOSEST_FORCING = 0.02  # a rougher one loses the quadratic convergence
 # Wide, far geodesics as rotations
 LIFTED_SPREAD = 1.0  # the mean squared angle from which the series preconditions worse
 LIFTED_COSINE = -0.45  # from this eigenvalue of sym(M) on, shooting is the slower
+CORE_LIFTED_COSINE = -0.6  # the core's shots are faster, until they end in doubt
 FIBRE_STRETCH = 2.0  # curvature about halves the Hessian along the fibre
 FIBRE_GRADIENT = 3e-5  # for each root of p: above single precision's noise, and in Newton's reach
 FIBRE_DOUBT = 2.5  # on |X|; a first descent that lost to a later one had 2.6 or more
@@ -192,7 +193,8 @@ WIDEST_AVX512_SOLVE = (
     512  # where the BLAS lacks AVX-512, the core's double keeps up with its single
 )
 WIDEST_AVX512_STEP = 256  # and the core's tall products repay its series
-WIDEST_AVX512_SUBSPACE = 48  # but Jacobi's rotations gain nothing
+WIDEST_AVX512_FACTORS = 128  # but its factorisations gain nothing, and lose to single precision
+WIDEST_AVX512_SUBSPACE = 48  # which are most of a Grassmann log
 LARGEST_TRANSFER = 4194304  # entries worth copying from an accelerator
 ITEM_OVERHEAD = 64  # the fixed work of an item, in units of p^3
 TALL_DISCOUNT = 32  # n p^2 counts this much less, since a log is mostly p x p work

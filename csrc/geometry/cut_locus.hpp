@@ -20,7 +20,7 @@ template <class M>
 bool is_plainly_far(const Geometry<M>& geometry, const M& overlap) {
   const bool descends_fibre = geometry.p > tuning::widest_core_frame && 2 * geometry.alpha == 1;
   const double least = geometry.blocks() ? tuning::weak_cosine
-                       : descends_fibre  ? tuning::lifted_cosine
+                       : descends_fibre  ? tuning::core_lifted_cosine
                                          : std::cos(tuning::frame_angle);
   if (norm(plus_identity(overlap, -1)) < 1 - least) return false;
   if (!geometry.blocks()) return !eigenvalues_below(-1 * sym(overlap), -least);

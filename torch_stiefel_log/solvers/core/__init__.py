@@ -27,10 +27,13 @@ def _widest(operation: str, settings: Settings, build: Any, inputs: Sequence[Ten
         return tuning.WIDEST_AVX512_SUBSPACE if build.outruns_blas else tuning.WIDEST_CORE_SUBSPACE
     # The core solves in double precision, and gives each item one thread.
     like, items = inputs[0], inputs[-1].shape[:-2].numel()
-    if operation != "transport" and like.is_cpu and 2 * items >= torch.get_num_threads():
+    if like.is_cpu and 2 * items >= torch.get_num_threads():
         if build.outruns_blas and not like.is_complex():
+            factorises = operation == "transport" or settings.closed_form
+            if factorises and like.dtype == torch.float32:
+                return tuning.WIDEST_AVX512_FACTORS
             return tuning.WIDEST_AVX512_SOLVE
-        if like.dtype == torch.float64:
+        if like.dtype == torch.float64 and operation != "transport":
             return tuning.WIDEST_DOUBLE_LOG if "log" in operation else tuning.WIDEST_DOUBLE_MEAN
     return tuning.WIDEST_CORE_FRAME
 
