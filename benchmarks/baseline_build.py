@@ -13,6 +13,8 @@ from torch_stiefel_log.solvers.core import builds
 
 # The batch, n, p and the dtype.
 CASES = [
+    (256, 160, 1, torch.float32),
+    (256, 5, 5, torch.complex64),
     (256, 16, 4, torch.float32),
     (256, 40, 8, torch.float32),
     (256, 18, 12, torch.float32),

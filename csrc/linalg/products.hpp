@@ -78,7 +78,9 @@ INLINE void all_tiles(Vector* c, bool keep, Real factor, const Real* a, Index a_
   const Index row = a_stride * sizeof(Vector) / sizeof(Real);
   constexpr int widest =
       Pairs ? 4 : std::max(tile_width, sizeof(Vector) < lanes * sizeof(double) ? 2 : 1);
-  constexpr int rows = Pairs || (Stride == 1 && widest > 1) ? 2 * lanes : lanes;
+  // Four rows of one register are too few sums to hide a multiplication's latency.
+  constexpr int rows =
+      Pairs || (Stride == 1 && sizeof(Vector) == sizeof(Floats)) ? 2 * lanes : lanes;
   const Product<Vector, Real> product{c, keep,  factor, a, Adjoint ? 1 : row, Adjoint ? row : 1,
                                       b, stride};
   product.template strips<rows, Stride ? std::min(Stride, widest) : widest, Pairs>(height, depth);
