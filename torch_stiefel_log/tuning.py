@@ -189,9 +189,7 @@ NARROWEST_CORE_NORM = 8  # under it, that padding is most of a norm
 COMPLEX_PENALTY = 4  # a complex product is four real ones
 NARROW_PENALTY = 6  # without AVX2 the core's products count this many times
 WIDEST_NARROW_STEP = 8  # and past this width, a step's series in double loses to torch's
-WIDEST_AVX512_SOLVE = (
-    512  # where the BLAS lacks AVX-512, the core's double keeps up with its single
-)
+WIDEST_AVX512_SOLVE = 512  # the core's double keeps up with the single of a BLAS without AVX-512
 WIDEST_AVX512_STEP = 256  # and the core's tall products repay its series
 WIDEST_AVX512_FACTORS = 128  # but its factorisations gain nothing, and lose to single precision
 WIDEST_AVX512_SUBSPACE = 48  # which are most of a Grassmann log
