@@ -82,6 +82,7 @@ def test_maps_and_gradients_agree(kind, p, spare, alpha, dtype, count, odd, seed
         outputs = [
             log.tangent,
             manifold.dist2(z[:1], z[:1, 1:2]),
+            manifold.dist2(z[:, 1:2], z[:, ::2]),
             manifold.egrad2rgrad(z, v),
             *manifold.expmap_transp(z, v, v.flip(1)),
             *manifold.geodesic_flow(0.7, z, v),

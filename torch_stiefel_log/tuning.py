@@ -54,6 +54,7 @@ NEUMANN_DRIFT = 0.13  # and under which six products give an inverse, or four in
 NEW_COLUMN_ROUNDINGS = 50  # a shorter column is only the rounding of the others
 KEPT_LENGTH = 0.7  # a column that loses more is orthogonalised again
 ILL_CONDITIONED = 1e3  # the norm of an inverse that a Gram matrix no longer gives
+LARGEST_CORE_SET = 32  # pairs whose gradients one thread sums; more are better shared out
 LONGEST_SINGLE_SUM = 65536  # rows; the core's longer sums would round too much in single precision
 CACHED_ROWS = 96  # of a product's right factor, in the first-level cache
 

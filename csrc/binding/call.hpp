@@ -37,6 +37,10 @@ class Call {
     return std::accumulate(batch.begin(), batch.end(), Index{1}, std::multiplies<>());
   }
   Batch input(size_t index) const { return {inputs.at(index), shape, n, p}; }
+  bool is_shared_by_few(size_t index) const {  // along the last batch dimension
+    return !shape.empty() && shape.back() > 1 && shape.back() <= tuning::largest_core_set &&
+           inputs.at(index).shape(static_cast<Index>(shape.size()) - 1) == 1;
+  }
   Batch matrices(const Shape& batch, Index rows) {
     Shape whole = batch;
     whole.insert(whole.end(), {rows, p});

@@ -11,8 +11,8 @@ namespace core {
 
 // Tries work(item, blank) with a tall matrix in the input's single precision, then in double.
 template <class M, class Work>
-void run_in_own_precision(Call& call, Work work) {
-  call.run(call.shape, [&](Index item) {
+void run_in_own_precision(Call& call, const Shape& batch, Work work) {
+  call.run(batch, [&](Index item) {
     if constexpr (!M::is_complex)
       if (call.plan.rounding > epsilon && call.n <= tuning::longest_single_sum &&
           work(item, Single()))
@@ -28,7 +28,7 @@ void exps(Call& call, const Geometry<M>& geometry, double is_frame) {
   const Batch ends = call.matrices(call.shape, call.n);
   const Batch carried = carries ? call.matrices(call.shape, call.n) : ends;
   const double accuracy = std::max(epsilon, call.plan.rounding / tuning::step_margin);
-  run_in_own_precision<M>(call, [&](Index item, const auto& blank) {
+  run_in_own_precision<M>(call, call.shape, [&](Index item, const auto& blank) {
     using Tall = std::decay_t<decltype(blank)>;
     const Tall u = us.load<Tall>(item);
     const double longest =
@@ -47,7 +47,7 @@ template <class M>
 void drifts(Call& call, const Geometry<M>&, double) {
   const Batch xs = call.input(0);
   const Numbers norms = call.reals(call.shape);
-  run_in_own_precision<M>(call, [&](Index item, auto x) {
+  run_in_own_precision<M>(call, call.shape, [&](Index item, auto x) {
     x = xs.load<decltype(x)>(item);
     norms.store(item, norm(plus_identity(cross<M>(x, x), -1)));
     return true;
@@ -58,7 +58,7 @@ template <class M>
 void squared_norms(Call& call, const Geometry<M>& geometry, double alpha) {
   const Batch xs = call.input(0), us = call.input(1);
   const Numbers squares = call.reals(call.shape);
-  run_in_own_precision<M>(call, [&](Index item, auto u) {
+  run_in_own_precision<M>(call, call.shape, [&](Index item, auto u) {
     u = us.load<decltype(u)>(item);
     const M along = cross<M>(xs.load<decltype(u)>(item), u);
     squares.store(item, dot(u, u) + (geometry.blocks() == 1 ? 0 : alpha - 1) * dot(along, along));
@@ -70,7 +70,7 @@ template <class M>
 void projections(Call& call, const Geometry<M>& geometry, double weight) {
   const Batch xs = call.input(0), us = call.input(1), ends = call.matrices(call.shape, call.n);
   const Numbers were_frames = call.numbers<bool>(call.shape);
-  run_in_own_precision<M>(call, [&](Index item, auto x) {
+  run_in_own_precision<M>(call, call.shape, [&](Index item, auto x) {
     x = xs.load<decltype(x)>(item);
     const Found found = make_frame<M>(x, call.plan.step_slack);
     auto u = us.load<decltype(x)>(item);
@@ -144,20 +144,36 @@ void log_gradients(Call& call, const Geometry<M>& geometry, double) {
   });
 }
 
+// A frame that a short last dimension shares gets the sum of its gradients.
 template <class M>
 void distance_gradients(Call& call, const Geometry<M>&, double alpha) {
   const Batch xs = call.input(0), ys = call.input(1),
               all(call.inputs.at(2), call.shape, 2 * call.p, call.p);
   const Batch overlaps(call.inputs.at(3), call.shape, call.p, call.p);
-  const Batch at_x = call.matrices(call.shape, call.n), at_y = call.matrices(call.shape, call.n);
-  run_in_own_precision<M>(call, [&](Index item, const auto& blank) {
-    using Tall = std::decay_t<decltype(blank)>;
-    const auto x = xs.load<Tall>(item), y = ys.load<Tall>(item);
-    const auto [a, c] = load_coefficients<M>(all, item, call.p);
-    const M overlap = overlaps.load<M>(item), along = 2 * (overlap * c - alpha * a);
-    const M across = -2 * (adjoint(c) + skew(along) * overlap);
-    at_x.store(item, combine(x, along, y, -2 * c));
-    at_y.store(item, combine(x, across, y, c * overlap - 0.5 * cross<M>(overlap, across)));
+  const std::array sums{call.is_shared_by_few(0), call.is_shared_by_few(1)};
+  Shape sets = call.shape;
+  const Index members = sums[0] || sums[1] ? std::exchange(sets.back(), 1) : 1;
+  const std::array gradients{call.matrices(sums[0] ? sets : call.shape, call.n),
+                             call.matrices(sums[1] ? sets : call.shape, call.n)};
+  run_in_own_precision<M>(call, sets, [&](Index set, auto sum) {
+    using Tall = decltype(sum);
+    Tall x, y;
+    for (Index i = 0, item = set * members; i < members; ++i, ++item) {
+      if (i == 0 || !sums[0]) x = xs.load<Tall>(item);
+      if (i == 0 || !sums[1]) y = ys.load<Tall>(item);
+      const auto give = [&](int side, const M& on_x, const M& on_y) {
+        if (!sums[side]) return gradients[side].store(item, combine(x, on_x, y, on_y));
+        if (i == 0) sum = Tall(call.n, call.p);
+        add_product(sum, 1, x, on_x);
+        add_product(sum, 1, y, on_y);
+        if (i + 1 == members) gradients[side].store(set, sum);
+      };
+      const auto [a, c] = load_coefficients<M>(all, item, call.p);
+      const M overlap = overlaps.load<M>(item), along = 2 * (overlap * c - alpha * a);
+      const M across = -2 * (adjoint(c) + skew(along) * overlap);
+      give(0, along, -2 * c);
+      give(1, across, c * overlap - 0.5 * cross<M>(overlap, across));
+    }
     return true;
   });
 }

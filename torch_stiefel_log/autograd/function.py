@@ -8,6 +8,7 @@ and no transform ever sees the inside of a solver.
 """
 
 import abc
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -236,6 +237,10 @@ class SmoothFunction(torch.autograd.Function):
         )
         outputs = smooth(*stacked)
         return outputs, (0,) * len(outputs)
+
+
+# Torch would work this out on every call.
+vars(SmoothFunction.forward)["__signature__"] = inspect.signature(SmoothFunction.forward)
 
 
 def _saved(ctx: Any) -> tuple[Tensors, Tensors]:
