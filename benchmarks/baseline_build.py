@@ -13,13 +13,14 @@ from torch_stiefel_log.solvers.core import builds
 
 # The batch, n, p and the dtype.
 CASES = [
-    (256, 160, 1, torch.float32),
-    (256, 5, 5, torch.complex64),
+    (128, 150, 1, torch.float32),
+    (4096, 16, 1, torch.float32),
+    (256, 5, 5, torch.complex128),
     (256, 16, 4, torch.float32),
     (256, 40, 8, torch.float32),
     (256, 18, 12, torch.float32),
-    (256, 10, 4, torch.complex64),
-    (256, 40, 4, torch.complex64),
+    (256, 10, 4, torch.complex128),
+    (16, 20, 5, torch.complex64),
     (4, 680, 4, torch.float32),
     (4, 40, 32, torch.float32),
     (64, 256, 16, torch.float32),
@@ -47,5 +48,5 @@ def rows() -> Iterator[list[str]]:
             y = around(tsl.Stiefel(), x, math.pi / 4)
             pairs = zip(_works("torch", x, y), _works("auto", x, y), strict=True)
             name = f"{batch} x St({n},{p}), {str(dtype).removeprefix('torch.')}"
-            yield [name, *(f"{ratio(*pair, 3):.1f}" for pair in pairs)]
+            yield [name, *(f"{ratio(*pair, 7):.1f}" for pair in pairs)]
     builds.load.cache_clear()

@@ -185,6 +185,7 @@ SMALL_STEP = 131072  # the same for a projection, which has more operations
 SMALL_EXP = 524288  # for the exponential
 SMALL_SOLVE = 1048576  # and for a solve
 SMALL_ITEM = 16384  # the work of an item under which torch's solves are slow, in any batch
+FEW_COLUMNS = 128  # but on more single columns, torch's products are elementwise and fast
 ROW_OVERHEAD = 48  # the core pads each row to a vector, which costs as much as this p^2
 NARROWEST_CORE_NORM = 8  # under it, that padding is most of a norm
 COMPLEX_PENALTY = 4  # a complex product is four real ones

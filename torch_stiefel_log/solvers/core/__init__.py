@@ -77,7 +77,10 @@ def _is_faster(operation: str, settings: Settings, build: Any, inputs: Sequence[
     if not build.is_narrow:
         return True
     items, work = max(map(torch.numel, inputs)) // like.shape[-2:].numel(), _work(build, like)
-    return work <= tuning.SMALL_ITEM or items * work <= tuning.SMALL_SOLVE
+    is_small = items * work <= tuning.SMALL_SOLVE
+    if like.shape[-1] == 1:
+        return is_small and items <= tuning.FEW_COLUMNS
+    return is_small or (work <= tuning.SMALL_ITEM and like.dtype != torch.complex64)
 
 
 def _choose(operation: str, settings: Settings, inputs: Sequence[Tensor]) -> Any:
