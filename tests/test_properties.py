@@ -1,5 +1,6 @@
 """Threads, units, ownership and modes, for every public function."""
 
+import contextlib
 import inspect
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -139,6 +140,11 @@ FITS = {"interpolate", "tangent_pca", "kmeans", "average_states"}
 QUICK = {"dist2", "interpolate"}
 
 
+def unoptimised(graph):
+    """TorchScript's own optimiser drops tangents, with or without this library."""
+    return torch.jit.optimized_execution(False) if graph == "trace" else contextlib.nullcontext()
+
+
 @pytest.mark.skipif(torch.__version__ < "2.13", reason="needs a newer torch")
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
@@ -152,6 +158,8 @@ QUICK = {"dist2", "interpolate"}
     ],
 )
 def test_a_transform_of_a_graph_is_eagers_or_raises(name, graph):
+    if graph == "trace" and not hasattr(torch.jit, "trace"):
+        pytest.skip("this torch has no TorchScript")
     torch.compiler.reset()
     call = call_of(name)
     module, (first, *fixed) = Module(call).eval(), call.tensors.values()
@@ -164,8 +172,7 @@ def test_a_transform_of_a_graph_is_eagers_or_raises(name, graph):
         return
     for label, transform in TRANSFORMS.items():
         try:
-            # TorchScript's own optimiser drops tangents, with or without this library.
-            with torch.jit.optimized_execution(False):
+            with unoptimised(graph):
                 actual = transform(lambda z: built(z, *fixed), first)
             expected = transform(lambda z: module(z, *fixed), first)
         except (RuntimeError, ValueError):
