@@ -6,7 +6,7 @@ READY := $(VENV)/.built
 CORE := $(wildcard csrc/*/*) csrc/write_tuning.py torch_stiefel_log/tuning.py setup.py
 
 .PHONY: demo test soak lint strict-core sanitize examples kv-cache molecules paper bench
-.PHONY: compilers check-arm wheel check-package check-oldest
+.PHONY: compilers check-arm wheel check-package check-oldest check-newest check-install
 
 demo: $(READY)
 	$(BIN)/python examples/digits.py configs/digits.toml
@@ -71,6 +71,12 @@ check-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/python -m pip install -q -r requirements-oldest.txt
 	.venv-oldest/bin/python -m pytest -q -n 2
+
+check-newest: $(INSTALLED)
+	bash .ci/check-newest $(BIN)/uv $(PYTHON) tests
+
+check-install: $(INSTALLED)
+	bash .ci/check-newest $(BIN)/uv $(PYTHON) readme
 
 # The core is left to the next rule, so that it is compiled once.
 $(INSTALLED): pyproject.toml requirements-dev.txt

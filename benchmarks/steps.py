@@ -3,11 +3,12 @@
 import importlib.util
 from collections.abc import Callable, Iterator
 
-import geoopt
 import torch
 from measure import Work, frames, ratio
 
 import torch_stiefel_log as tsl
+
+import geoopt
 
 Weights = torch.nn.ParameterList
 RATE = 1e-3

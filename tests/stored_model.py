@@ -1,9 +1,10 @@
 """The model behind the stored fixtures, with every layer. Keep it as it is."""
 
-import geoopt
 import torch
 
 import torch_stiefel_log as tsl
+
+import geoopt
 
 
 def build():

@@ -5,7 +5,6 @@ import io
 import pickle
 import warnings
 
-import geoopt
 import pytest
 import torch
 from hypothesis import given
@@ -14,6 +13,8 @@ from scipy.linalg import polar
 from torch import nn
 
 import torch_stiefel_log as tsl
+
+import geoopt
 
 from .networks import drift, fit, small_network
 from .samples import C64, C128, F32, F64, KINDS, close, make

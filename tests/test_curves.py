@@ -2,13 +2,14 @@
 
 import math
 
-import geoopt
 import numpy as np
 import pytest
 import torch
 from scipy.interpolate import CubicSpline
 
 import torch_stiefel_log as tsl
+
+import geoopt
 
 from .samples import (
     F32,

@@ -4,7 +4,6 @@ import copy
 import io
 import math
 
-import geoopt
 import pytest
 import torch
 from hypothesis import given
@@ -12,6 +11,8 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torch_stiefel_log as tsl
+
+import geoopt
 
 from .counting import Count
 from .networks import drift, fit, small_network

@@ -1,11 +1,12 @@
 """One conformance suite for the three manifolds, with real optimiser steps."""
 
-import geoopt
 import pytest
 import torch
-from geoopt import optim
 
 import torch_stiefel_log as tsl
+
+import geoopt
+from geoopt import optim
 
 from .samples import F32, F64, close, each_field, each_kind, frames, leaves, make, near, tangents
 

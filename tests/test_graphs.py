@@ -136,6 +136,7 @@ def test_func_transforms_inside_a_compiled_function():
     close(torch.compile(gradients, backend="aot_eager")(x, y), gradients(x, y))
 
 
+@pytest.mark.skipif(not hasattr(torch.jit, "trace"), reason="this torch has no TorchScript")
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.trace")
 def test_a_trace_holds_at_other_values():
     manifold, x = tsl.Stiefel(), frames(6, 2)

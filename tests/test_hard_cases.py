@@ -4,11 +4,12 @@ import copy
 import math
 import pickle
 
-import geoopt
 import pytest
 import torch
 
 import torch_stiefel_log as tsl
+
+import geoopt
 
 from .reference import worst_miss
 from .samples import C128, F32, F64, close, each_kind, frames, leaves, make

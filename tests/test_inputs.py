@@ -2,11 +2,12 @@
 
 import math
 
-import geoopt
 import pytest
 import torch
 
 import torch_stiefel_log as tsl
+
+import geoopt
 
 from .samples import F64, close, cluster, each_kind, frames, leaves, make, tangents
 

@@ -1,10 +1,11 @@
 """Frames through accelerate, transformers and peft, on tiny models built from a config."""
 
-import geoopt
 import pytest
 import torch
 
 import torch_stiefel_log as tsl
+
+import geoopt
 
 from .networks import drift, fit, small_network
 

@@ -3,11 +3,12 @@
 import contextlib
 import copy
 
-import geoopt
 import pytest
 import torch
 
 import torch_stiefel_log as tsl
+
+import geoopt
 
 from .samples import F64, close, cluster, frames
 from .stored_model import build, inputs

@@ -4,11 +4,12 @@ import copy
 import io
 from pathlib import Path
 
-import geoopt
 import pytest
 import torch
 
 import torch_stiefel_log as tsl
+
+import geoopt
 
 from .samples import C128, F32, close
 from .stored_model import build, inputs, optimiser_for, train
@@ -76,7 +77,7 @@ def test_the_files_of_format_2_open():
     close(fresh(x), model[0](x), 1e-8)
 
 
-@pytest.mark.skipif(not torch.__version__.startswith("2.13"), reason="torch's own format varies")
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="exported by torch 2.13")
 def test_the_exported_program_of_format_2_runs():
     stored = torch.load(FIXTURES / "pickled_model_v2.pt", weights_only=False)
     program = torch.export.load(FIXTURES / "exported_model_v2.pt2").module()
@@ -104,7 +105,7 @@ def test_the_files_of_format_3_open():
     close(model(x), stored["output after a step"], 1e-8)
 
 
-@pytest.mark.skipif(not torch.__version__.startswith("2.13"), reason="torch's own format varies")
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="exported by torch 2.13")
 def test_the_exported_program_of_format_3_runs():
     stored = torch.load(FIXTURES / "pickled_model_v3.pt", weights_only=False)
     program = torch.export.load(FIXTURES / "exported_model_v3.pt2").module()

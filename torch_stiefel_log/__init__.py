@@ -1,6 +1,6 @@
 """Exact, differentiable geodesics on Stiefel, flag and Grassmann manifolds."""
 
-from . import nn
+from . import geoopt_import, nn  # noqa: F401  (it must come before any import of geoopt)
 from .analysis.angles import principal_angles
 from .analysis.averages import chordal_mean, frechet_median
 from .analysis.clustering import kmeans

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 
-import geoopt
 import torch
 from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
 from torch import Tensor
 from tqdm import trange
+
+import torch_stiefel_log  # noqa: F401  (geoopt needs it on a torch without TorchScript)
+
+import geoopt
 
 Batch = tuple[Tensor, Tensor]
 

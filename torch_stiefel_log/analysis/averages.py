@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
-import geoopt
 from torch import Tensor
+
+import geoopt
 
 from ..autograd.averages import ChordalMean, Median
 from ..manifolds.mean import weighted_sets

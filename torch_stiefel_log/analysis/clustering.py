@@ -3,9 +3,10 @@
 import math
 from dataclasses import dataclass
 
-import geoopt
 import torch
 from torch import Tensor
+
+import geoopt
 
 from ..arguments import require_count
 from ..autograd.modes import exact_arithmetic, opaque

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass
 
-import geoopt
 import torch
 from torch import Tensor
+
+import geoopt
 
 from ..arguments import require_count
 from ..autograd.modes import exact_arithmetic, opaque

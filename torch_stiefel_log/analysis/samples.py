@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
+from ..autograd.private import is_tracing
 from ..manifolds.base import FrameManifold
 from ..manifolds.inputs import prepare, require_points
 
 
 def checked_sample(manifold: FrameManifold, points: Tensor) -> tuple[Tensor, torch.dtype]:
     """Exact, constant frames in their working precision, and the results' dtype."""
-    if torch.jit.is_tracing():  # type: ignore[attr-defined]
+    if is_tracing():
         raise RuntimeError(
             "A trace cannot hold the iterations of a fit. Fit first, and then trace."
         )

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from .modes import exact_arithmetic, opaque, recording
 from .operator import FORWARD_MODE, as_operator, portable
-from .private import has_tangents, in_dispatch_mode, in_dual_level, is_transformed
+from .private import has_tangents, in_dispatch_mode, in_dual_level, is_tracing, is_transformed
 
 Tensors = tuple[Tensor, ...]
 
@@ -63,12 +63,12 @@ class SmoothMap(abc.ABC):
     def __call__(self, *inputs: Tensor) -> Tensors:
         if in_dual_level() and not is_transformed():
             _refuse_under_compiler()
-        if torch.compiler.is_compiling() or torch.jit.is_tracing():  # type: ignore[attr-defined]
+        if torch.compiler.is_compiling() or is_tracing():
             if is_transformed():
                 return _apply_eagerly(self, inputs)
             if self.is_portable:
                 return as_operator(self, inputs)
-            if torch.jit.is_tracing():  # type: ignore[attr-defined]
+            if is_tracing():
                 raise RuntimeError(_UNTRACEABLE)
             return _apply_eagerly(self, inputs)
         return _apply(self, inputs)

@@ -1,4 +1,7 @@
-"""What only torch's private names can tell. If one disappears, that costs speed or a mode."""
+"""What only torch's private or deprecated names can tell.
+
+If one disappears, that costs speed or a mode.
+"""
 
 import contextlib
 from collections.abc import Iterator, Sequence
@@ -23,6 +26,11 @@ def is_transformed() -> bool | None:
     if not hasattr(torch._C, "_are_functorch_transforms_active"):
         return None
     return torch._C._are_functorch_transforms_active()
+
+
+def is_tracing() -> bool:
+    """Whether TorchScript is tracing."""
+    return hasattr(torch.jit, "is_tracing") and torch.jit.is_tracing()
 
 
 def in_dispatch_mode() -> bool:

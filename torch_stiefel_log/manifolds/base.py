@@ -1,9 +1,10 @@
 """The `geoopt.Manifold` interface, written once for frames, flags and subspaces."""
 
-import geoopt
 import torch
-from geoopt.manifolds.base import ScalingInfo
 from torch import Tensor
+
+import geoopt
+from geoopt.manifolds.base import ScalingInfo
 
 from ..arguments import require_between, require_choice, require_positive
 from ..autograd.closed_forms import Flow, Follow, Inner, LowerBound, Project, ProjectFrom, Step

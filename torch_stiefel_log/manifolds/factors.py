@@ -1,8 +1,9 @@
 """Points made from matrices that are not yet frames."""
 
-import geoopt
 import torch
 from torch import Tensor
+
+import geoopt
 
 from ..autograd.closed_forms import DriftCheck
 from ..autograd.factors import LeadingVectors, MappedFrame

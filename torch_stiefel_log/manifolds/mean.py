@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import geoopt
 import torch
 from torch import Tensor
+
+import geoopt
 
 from ..arguments import require_count
 from ..autograd.function import SmoothMap

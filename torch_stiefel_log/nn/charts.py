@@ -1,8 +1,9 @@
 """Layers between the manifold and vectors, at learned points."""
 
-import geoopt
 import torch
 from torch import Tensor
+
+import geoopt
 
 from ..manifolds.inputs import prepare
 from ..manifolds.mean import scaled, unscaled

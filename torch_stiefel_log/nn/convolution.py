@@ -4,9 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import ClassVar
 
-import geoopt
 import torch
 from torch import Tensor
+
+import geoopt
 
 from ..arguments import require_count
 from ..manifolds.inputs import prepare

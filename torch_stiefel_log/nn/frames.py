@@ -1,8 +1,9 @@
 """Layers that make frames."""
 
-import geoopt
 import torch
 from torch import Tensor
+
+import geoopt
 
 from ..arguments import require_count
 from ..manifolds.factors import leading_frame, map_frame

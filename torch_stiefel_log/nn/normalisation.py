@@ -1,8 +1,9 @@
 """Batch normalisation by the Frechet mean."""
 
-import geoopt
 import torch
 from torch import Tensor
+
+import geoopt
 
 from ..arguments import require_positive
 from ..manifolds.factors import checked_parameter

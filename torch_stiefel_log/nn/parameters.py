@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
-import geoopt
 import torch
 from torch import Tensor
+
+import geoopt
 
 from ..arguments import require_count
 from ..manifolds.factors import checked_parameter

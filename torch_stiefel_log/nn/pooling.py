@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 
-import geoopt
 import numpy as np
 import torch
 from torch import Tensor
+
+import geoopt
 
 from ..manifolds.mean import layer_mean
 from .parameters import Device, ManifoldLayer, convex_weights

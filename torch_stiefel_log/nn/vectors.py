@@ -4,9 +4,10 @@ import itertools
 import math
 from typing import Self
 
-import geoopt
 import torch
 from torch import Tensor
+
+import geoopt
 
 from ..arguments import require_count
 from ..autograd.modes import autocast_is_on

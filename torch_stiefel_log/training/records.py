@@ -11,11 +11,12 @@ import weakref
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import geoopt
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import register_optimizer_step_pre_hook
+
+import geoopt
 
 from ..autograd.modes import exact_arithmetic
 from ..linalg.matrices import add_identity_, largest

@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-import geoopt
 import torch
 from torch import Tensor
+
+import geoopt
 
 from ..geometry.frames import off_manifold, step_slack
 from ..geometry.geodesic import is_resolvable, short_change

@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import geoopt
 from torch import Tensor
+
+import geoopt
 
 
 def _on_frames(name: str, result: str = "weights") -> Callable[..., Any]:
