@@ -21,23 +21,16 @@ class Factors(NamedTuple):
     on_x: Tensor
     on_u: Tensor | None
 
-    def end(self, x: Tensor, u: Tensor, room: Tensor | None = None) -> Tensor:
+    def end(self, x: Tensor, u: Tensor) -> Tensor:
         """With x added last, rounding is relative to the step."""
-        moved = torch.matmul(x, self.on_x, out=room)
+        moved = x @ self.on_x
         return (moved if self.on_u is None else add_broadcast_product_(moved, u, self.on_u)).add_(x)
 
 
-def exp(
-    geometry: Geometry,
-    x: Tensor,
-    u: Tensor,
-    order: int = 0,
-    room: Tensor | None = None,
-    is_frame: bool = False,
-) -> Tensor:
+def exp(geometry: Geometry, x: Tensor, u: Tensor, order: int = 0) -> Tensor:
     """The geodesic's end point, from raw x and u, with exact derivatives up to `order`."""
     # The nearest frame is x @ root. Keeping root apart saves a pass over the tall matrix.
-    root, along = None if is_frame else frame_correction(x, "x", order, step_slack(x)), x.mH @ u
+    root, along = frame_correction(x, "x", order, step_slack(x)), x.mH @ u
     speed = gram(u) if x.shape[-2] > x.shape[-1] else None
     factors = short_change(geometry, along if root is None else root @ along, speed, order)
     if factors is None:
@@ -45,7 +38,7 @@ def exp(
         return _long_exp(geometry, x if root is None else x @ root, u, order)
     if root is not None:
         factors = factors._replace(on_x=add_identity_(root + root @ factors.on_x, -1.0))
-    return factors.end(x, u, room)
+    return factors.end(x, u)
 
 
 def short_change(
@@ -78,9 +71,14 @@ def velocity_at(geometry: Geometry, x: Tensor, u: Tensor, y: Tensor, order: int 
     return velocity + y @ (geometry.twist * a) if geometry.twist else velocity
 
 
+def longest_resolvable(geometry: Geometry, like: Tensor) -> float:
+    """The length up to which rounding moves a geodesic's end by under a radian."""
+    return 1 / (geometry.stretch * epsilon(like))
+
+
 def is_resolvable(geometry: Geometry, u: Tensor) -> Tensor:
-    """Whether each u is finite, and so short that rounding moves its end by under a radian."""
-    return frobenius(u) * geometry.stretch * epsilon(u) <= 1
+    """Whether each u is finite, and no longer than that."""
+    return frobenius(u) <= longest_resolvable(geometry, u)
 
 
 def require_resolvable(geometry: Geometry, u: Tensor) -> None:

@@ -8,31 +8,20 @@ from ..geometry.frames import nearest_frame, require_finite, step_slack
 from ..geometry.geodesic import exp
 from ..geometry.metric import Geometry
 from ..geometry.transport import parallel_transport
-from ..linalg.batches import add_broadcast_product_, redo
+from ..linalg.batches import redo
 from ..linalg.matrices import frobenius, largest
 from . import core
 from .options import Settings
 
 
-def follow(
-    geometry: Geometry,
-    settings: Settings,
-    *inputs: Tensor,
-    room: Tensor | None = None,
-    is_frame: bool = False,
-) -> list[Tensor]:
-    """For x and u, Exp_x(u). For a further vector, also its tangent part there.
+def follow(geometry: Geometry, settings: Settings, *inputs: Tensor) -> list[Tensor]:
+    """For x and u, Exp_x(u). For a further vector, also its tangent part there."""
 
-    An x that `is_frame` is not checked again.
-    """
-
-    def reference(
-        x: Tensor, u: Tensor, *vectors: Tensor, room: Tensor | None = None
-    ) -> list[Tensor]:
-        y = exp(geometry, x, u, 0, room, is_frame)
+    def reference(x: Tensor, u: Tensor, *vectors: Tensor) -> list[Tensor]:
+        y = exp(geometry, x, u)
         return [y, *(geometry.project(y, v) for v in vectors)]
 
-    return core.run("exp", geometry, settings, inputs, reference, is_frame, room)
+    return core.run("exp", geometry, settings, inputs, reference)
 
 
 def carry(geometry: Geometry, settings: Settings, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
@@ -69,20 +58,14 @@ def project(geometry: Geometry, settings: Settings, x: Tensor, u: Tensor, power:
     return core.run("project", geometry, settings, (x, u), reference, geometry.alpha**power)[0]
 
 
-def project_gradient(
-    geometry: Geometry, settings: Settings, x: Tensor, u: Tensor
-) -> tuple[Tensor, bool]:
-    """The same for a u of x's shape, which may hold anything, and may be overwritten.
+def project_gradient(geometry: Geometry, settings: Settings, x: Tensor, u: Tensor) -> Tensor:
+    """The tangent part of a u that may hold anything."""
 
-    Also says if x is a frame, which spares `follow` its check.
-    """
-
-    def reference(x: Tensor, u: Tensor, room: Tensor | None = None) -> list[Tensor]:
+    def reference(x: Tensor, u: Tensor) -> list[Tensor]:
         x, is_frame = _checked(x)
-        return [add_broadcast_product_(u, x, geometry.normal(x.mH @ u), -1), is_frame]
+        return [geometry.project(x, u), is_frame]
 
-    tangent, is_frame = core.run("project", geometry, settings, (x, u), reference, 1, room=u)
-    return tangent, bool(is_frame.all())
+    return core.run("project", geometry, settings, (x, u), reference, 1)[0]
 
 
 def squared_norm(geometry: Geometry, settings: Settings, x: Tensor, u: Tensor) -> Tensor:

@@ -65,7 +65,6 @@ class _GeodesicSteps:
     def __init__(self, model: torch.nn.Module) -> None:
         self._model = model
         self._stacks: list[Stack] = []
-        self._spare: dict[Any, dict[str, Tensor]] = {}
 
     @opaque
     def before(self, optimiser: Optimizer, args: Any, kwargs: Any) -> tuple[Any, Any] | None:
@@ -95,7 +94,7 @@ class _GeodesicSteps:
     @opaque
     @torch.no_grad()
     def _prepare(self, optimiser: Optimizer) -> None:
-        stacks = _stacks_of(optimiser, self._spare)
+        stacks = _stacks_of(optimiser)
         for stack in stacks:
             if epsilon(stack.weights[0]) > torch.finfo(torch.float32).eps:
                 raise ValueError(
@@ -130,7 +129,7 @@ class _GeodesicSteps:
         return name_weights([names.get(id(w), f"a frame {tuple(w.shape)}") for w in weights])
 
 
-def _stacks_of(optimiser: Optimizer, spare: dict[Any, dict[str, Tensor]]) -> list[Stack]:
+def _stacks_of(optimiser: Optimizer) -> list[Stack]:
     """The frames that have a gradient, by all that their step depends on."""
     entries, kinds = recorded_parameters(), {id(None): None}
     stacks: dict[Any, Stack] = {}
@@ -146,8 +145,7 @@ def _stacks_of(optimiser: Optimizer, spare: dict[Any, dict[str, Tensor]]) -> lis
             shard = shard_of(weight)
             key = kind, type(weight), weight.shape, weight.dtype, weight.device, shard
             if (stack := stacks.get(key)) is None:
-                build = stack_type(manifold, shard, weight)
-                stacks[key] = build(manifold, shard, weight, spare.setdefault(key, {}))
+                stacks[key] = stack_type(manifold, shard, weight)(manifold, shard, weight)
             else:
                 stack.weights.append(weight)
     return list(stacks.values())

@@ -9,59 +9,35 @@ from torch import Tensor
 import geoopt
 
 from ..geometry.frames import off_manifold, step_slack
-from ..geometry.geodesic import is_resolvable, short_change
+from ..geometry.geodesic import is_resolvable, longest_resolvable, short_change
 from ..linalg.batches import gram
-from ..linalg.matrices import add_identity_, epsilon, frobenius, largest
+from ..linalg.matrices import add_identity_, frobenius, largest
 from ..solvers.geodesics import follow, project_gradient
 from .shards import Shard, is_sharded, local
-from .weights import WeightManifold, as_frames, base_of
-
-# A CPU's allocator returns blocks of this size to the system, and then faults them in again.
-_KEPT_ENTRIES = range(2**16, 2**21)
+from .weights import WeightManifold, as_frames, as_weight, base_of
 
 
 class Stack:
     """`prepare` comes before an optimiser's step, and `follow` after it.
 
-    `spare` keeps the working memory from step to step. A sharded weight is gathered.
+    A sharded weight is gathered.
     """
 
-    def __init__(
-        self, manifold: geoopt.Manifold, shard: Shard | None, weight: Any, spare: dict[str, Tensor]
-    ) -> None:
-        self.weights, self._manifold, self._shard, self._spare = [weight], manifold, shard, spare
+    def __init__(self, manifold: geoopt.Manifold, shard: Shard | None, weight: Any) -> None:
+        self.weights, self._manifold, self._shard = [weight], manifold, shard
 
-    def _room(self, name: str, like: Tensor) -> Tensor | None:
-        """For one stack of tensors `like` this, if keeping it pays."""
-        if self._shard or len(self.weights) * like.numel() not in _KEPT_ENTRIES or not like.is_cpu:
-            return None
-        if name not in self._spare or len(self._spare[name]) != len(self.weights):
-            with torch.inference_mode(False):
-                self._spare[name] = like.new_empty(len(self.weights), *like.shape)
-        return self._spare[name]
-
-    def _frames(self, stack: Tensor) -> Tensor:
-        frames = as_frames(self._manifold, stack)
-        return frames if frames.ndim == 3 else frames.flatten(0, -3)
-
-    def _read(self, tensors: Sequence[Tensor], name: str = "") -> Tensor:
-        """One contiguous stack. Unless it has a `name`, it may be a lone tensor's own memory."""
+    def _read(self, tensors: Sequence[Tensor], copy: bool = False) -> Tensor:
+        """Their frames. Unless it is a `copy`, this may be a lone tensor's own memory."""
         parts = _local(tensors)
-        if len(parts) > 1 or name:
-            stack = torch.stack(parts, out=self._room(name, parts[0]))
-        else:
-            stack = parts[0].detach().contiguous().unsqueeze(0)
-        return self._shard.gather(stack) if self._shard else stack
+        stack = torch.stack(parts) if len(parts) > 1 or copy else parts[0].detach().unsqueeze(0)
+        frames = as_frames(self._manifold, self._shard.gather(stack) if self._shard else stack)
+        self._batch = frames.shape[:-2]
+        return frames.flatten(0, -3)
 
-    def _write(self, tensors: Sequence[Tensor], stack: Tensor, frames: Tensor) -> None:
-        """Put the `frames` in the tensors that the `stack` was read from."""
-        parts = _local(tensors)
-        if not frames.is_cpu or frames.data_ptr() != stack.data_ptr():
-            self._frames(stack).copy_(frames)
-        if self._shard:
-            _copy_each(parts, self._shard.own(stack, parts[0].unsqueeze(0)))
-        elif len(parts) > 1 or not parts[0].is_contiguous():
-            _copy_each(parts, stack)
+    def _write(self, tensors: Sequence[Tensor], frames: Tensor) -> None:
+        """Undo `_read`. It copies, since in some memory layouts frames are no view of a weight."""
+        parts, stack = _local(tensors), as_weight(self._manifold, frames.unflatten(0, self._batch))
+        _copy_each(parts, self._shard.own(stack, parts[0].unsqueeze(0)) if self._shard else stack)
 
     def _weights_where(self, frames: Tensor) -> list[Tensor]:
         flags = frames.view(len(self.weights), -1).any(1).tolist()
@@ -85,29 +61,25 @@ class Stack:
         return []
 
     def _hold(self) -> Tensor:
-        return self._frames(self._read(self.weights, "frames"))
+        return self._read(self.weights, copy=True)
 
     def _project_(self, gradients: list[Tensor]) -> None:
-        stack = self._read(gradients)
-        tangents, self._is_frame = project_gradient(
-            self._geometry, self._settings, self._x, self._frames(stack)
-        )
-        self._write(gradients, stack, tangents)
+        tangents = project_gradient(self._geometry, self._settings, self._x, self._read(gradients))
+        self._write(gradients, tangents)
 
     def follow(self) -> list[Tensor]:
         """Turn the optimiser's change into a geodesic. Returns the weights that had to stay."""
-        geometry, x, stack, stayed = self._geometry, self._x, self._read(self.weights), []
-        moved, room = self._frames(stack), self._room("steps", self.weights[0])
-        step = torch.sub(moved, x, out=None if room is None else self._frames(room))
+        geometry, x, stayed = self._geometry, self._x, []
+        step = self._read(self.weights) - x
         lengths = frobenius(step)
         shortest, longest = map(float, lengths.aminmax())
-        if shortest > 0 and longest * geometry.stretch * epsilon(x) <= 1:
-            (ends,) = follow(geometry, self._settings, x, step, room=moved, is_frame=self._is_frame)
+        if shortest > 0 and longest <= longest_resolvable(geometry, x):
+            (ends,) = follow(geometry, self._settings, x, step)
         else:
             broken = ~is_resolvable(geometry, step)
             stays, stayed = (broken | (lengths == 0)).view(-1, 1, 1), self._weights_where(broken)
             ends = x.where(stays, *follow(geometry, self._settings, x, step.masked_fill_(stays, 0)))
-        self._write(self.weights, stack, ends)
+        self._write(self.weights, ends)
         return stayed
 
 
@@ -147,7 +119,7 @@ class RowStack(Stack):
             ):
                 self._put(self.weights, factors.end(x, step))
                 return []
-            self._x, self._is_frame = self._shard.gather(x), True
+            self._x = self._shard.gather(x)
         return super().follow()
 
 

@@ -109,17 +109,13 @@ def run(
     inputs: Sequence[Tensor],
     reference: Solve,
     argument: float = 0.0,
-    room: Tensor | None = None,
 ) -> list[Tensor]:
-    """`reference(*inputs)`, or the same from the core. Leading dimensions are one batch.
-
-    The first result may be written to `room`, which saves a CPU the faults of fresh memory.
-    """
+    """`reference(*inputs)`, or the same from the core. Leading dimensions are one batch."""
     if (build := _choose(operation, settings, inputs)) is None:
-        return list(reference(*inputs) if room is None else reference(*inputs, room=room))
+        return list(reference(*inputs))
     like = inputs[0]
     plan = plan_for(build, geometry, settings, *like.shape[-2:], like.dtype)
-    given = list(map(_on_host, inputs)), argument, None if room is None else _on_host(room)
+    given = list(map(_on_host, inputs)), argument, None
     declined, *arrays = getattr(build, operation)(plan, torch.get_num_threads(), *given)
     results = list(map(torch.from_numpy, arrays))
     if not like.is_cpu:
