@@ -4,6 +4,7 @@ python examples/kv_cache.py configs/kv_cache.toml
 python examples/kv_cache.py configs/kv_comparison.toml
 """
 
+import copy
 import itertools
 from dataclasses import dataclass
 from functools import partial
@@ -12,13 +13,19 @@ from typing import Annotated
 
 import torch
 from support import texts
-from support.cache import CompressedCache, Compressor, stored_bytes
+from support.cache import CompressedCache, Compressors, stored_bytes
 from support.cache_report import Scores, report
 from support.config import Count, Positive, Seed, from_command_line
-from support.language import cached_states, distillation_loss, load_model, perplexity
+from support.language import (
+    cached_states,
+    distillation_loss,
+    filled,
+    load_model,
+    perplexity,
+    predictions,
+)
 from support.linear_codes import CODECS
 from tqdm import trange
-from transformers import DynamicCache
 
 import torch_stiefel_log as tsl
 
@@ -54,15 +61,20 @@ class Experiment:
             for name, part in parts.items()
         }
         self.samples = cached_states(self.model, self.windows["training"][:PCA_WINDOWS])
-        self.width = min(each.shape[-1] for each in self.samples)
-        if self.ranks[-1] > self.width:
-            raise SystemExit(f"'blocks' must sum to at most the heads' width, {self.width}.")
+        width = min(each.shape[-1] for pair in self.samples.values() for each in pair)
+        if self.ranks[-1] > width:
+            raise SystemExit(
+                f"'blocks' must sum to at most {width}, the width of the narrowest keys or values."
+            )
 
-    def learn(self, method: str, rate: float, seed: int) -> torch.nn.ModuleList:
+    def cache(self, compressors: Compressors, rank: int) -> CompressedCache:
+        return CompressedCache(self.model.config, compressors, rank)
+
+    def learn(self, method: str, rate: float, seed: int) -> Compressors:
         """Start from PCA, and imitate the uncompressed model at each rank in turn."""
         torch.manual_seed(seed)
         build, windows = partial(CODECS[method], self.config.blocks), self.windows["training"]
-        compressors = torch.nn.ModuleList(Compressor(build, each) for each in self.samples)
+        compressors = Compressors(build, self.samples)
         if method == "PCA":
             return compressors
         # A flag's step serves all of its ranks, so each separate subspace gets as many.
@@ -72,7 +84,7 @@ class Experiment:
         schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0, steps)
         order = torch.randperm(len(windows))
         for step in trange(steps, desc=f"{method}, rate {rate}, seed {seed}"):
-            cache = CompressedCache(compressors, self.ranks[step % len(self.ranks)])
+            cache = self.cache(compressors, self.ranks[step % len(self.ranks)])
             optimiser.zero_grad()
             window = windows[order[step % len(order)]]
             distillation_loss(self.model, window, cache, self.config.label_weight).backward()
@@ -85,7 +97,7 @@ class Experiment:
             self.model, self.windows[part][: self.config.scored_windows], *compression
         )
 
-    def tune(self, method: str) -> tuple[Scores, torch.nn.ModuleList]:
+    def tune(self, method: str) -> tuple[Scores, Compressors]:
         """Choose the rate on validation text with the first seed, then test with every seed."""
         scores, tried, (first, *seeds) = Scores(), {}, self.config.seeds
         rates, seeds = ([0], []) if method == "PCA" else (self.config.learning_rates, seeds)
@@ -98,23 +110,29 @@ class Experiment:
             scores.by_text[part] = [[self.score(part, run, r) for r in self.ranks] for run in runs]
         return scores, runs[0]
 
+    def shares(self, compressors: Compressors) -> list[float]:
+        """Each rank's bytes over those of the model's own cache, after one window of text."""
+        window = self.windows["training"][:1]
+        whole = stored_bytes(filled(self.model, window))
+        caches = (filled(self.model, window, self.cache(compressors, r)) for r in self.ranks)
+        return [stored_bytes(cache) / whole for cache in caches]
+
     @torch.no_grad()
-    def generate(self, compressors: torch.nn.ModuleList) -> None:
+    def generate(self, compressors: Compressors) -> None:
         """Read the prompt once, then shrink what is stored and go on from there."""
         prompt = self.tokenizer(self.config.prompt, return_tensors="pt")["input_ids"]
-        whole, cache = DynamicCache(), CompressedCache(compressors, self.ranks[-1])
-        for each in (whole, cache):
-            self.model(prompt, cache=each, use_cache=True)
+        whole, cache = filled(self.model, prompt), self.cache(compressors, self.ranks[-1])
         print(f"The whole cache of {prompt.numel()} tokens takes {stored_bytes(whole):,} bytes.")
+        first = predictions(self.model, prompt, cache)[-1].argmax().view(1, 1)
+        start = torch.cat([prompt, first], 1)  # `generate` must have a token to read
+        options = {"do_sample": False, "no_repeat_ngram_size": 3, "max_new_tokens": 23}
+        options["attention_mask"] = torch.ones_like(start)
         for rank in reversed(self.ranks):
             cache.shrink(rank)
             print(f"Sliced to rank {rank}, it takes {stored_bytes(cache):,} bytes, and goes on:")
-            cache.crop(-1)  # `generate` must have a token to read
-            options = {"do_sample": False, "no_repeat_ngram_size": 3, "max_new_tokens": 24}
-            mask = torch.ones_like(prompt)
-            tokens = self.model.generate(prompt, attention_mask=mask, cache=cache, **options)
+            # A sliding window or a recurrent state cannot be wound back afterwards.
+            tokens = self.model.generate(start, cache=copy.deepcopy(cache), **options)
             print(f"    {self.tokenizer.decode(tokens[0, prompt.numel() :])!r}")
-            cache.crop(prompt.numel() - cache.get_seq_length())
 
 
 def main(config: Config) -> None:
@@ -124,8 +142,13 @@ def main(config: Config) -> None:
         if method == "flags":
             experiment.generate(compressors)
     whole = {part: experiment.score(part) for part in ("test", "second")}
-    shares = [rank / experiment.width for rank in experiment.ranks]
-    report(config.output / "perplexity", shares, whole, results)
+    report(config.output / "perplexity", experiment.shares(compressors), whole, results)
+    print(f"Sizes are shares of the bytes in the model's own cache, at {config.window} tokens.")
+    if config.label_weight:
+        print(
+            "The learned codes were also fitted to the text, and the whole cache was not, which "
+            "flatters them. Set 'label_weight' to 0 for the cost of compression alone."
+        )
 
 
 if __name__ == "__main__":

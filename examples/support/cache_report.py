@@ -25,7 +25,7 @@ class Scores:
 def report(
     path: Path, shares: list[float], uncompressed: dict[str, float], results: dict[str, Scores]
 ) -> None:
-    """`shares` are the ranks over the heads' width."""
+    """`shares` are the ranks' sizes over that of the model's own cache."""
     rows = []
     for text, whole in uncompressed.items():
         for method, scores in results.items():
