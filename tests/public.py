@@ -46,6 +46,7 @@ def _samples(manifold, dtype):
     real, noise = dtype.to_real(), torch.randn(3, 4, N, P, dtype=dtype) / 4
     drawn = {"x": points, "y": points.roll(1, 0), "points": points}
     drawn |= dict(zip(["u", "v", "features"], noise, strict=True))
+    drawn |= {"a": drawn["features"], "to": points.roll(2, 0)}
     drawn = {name: z.mT.contiguous().mT for name, z in drawn.items()}
     return drawn | {
         "t": torch.rand(4, dtype=real),
@@ -61,7 +62,9 @@ _HOMOGENEOUS = {
     "egrad2rgrad": {"u": 1},
     "norm": {"u": 1},
     "projx": {"x": 0},
+    "orthonormalise": {"a": 0},
     "transp": {"v": 1},
+    "transport": {"v": 1},
     "parallel_transport": {"v": 1},
     "transp_follow_retr": {"v": 1},
     "transp_follow_expmap": {"v": 1},

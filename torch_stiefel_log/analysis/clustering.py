@@ -10,8 +10,8 @@ import geoopt
 
 from ..arguments import require_count
 from ..autograd.modes import exact_arithmetic, opaque
+from ..geometry.chords import squared_chord
 from ..linalg.batches import rows_where
-from ..linalg.matrices import dot
 from ..manifolds.base import FrameManifold
 from ..manifolds.inputs import real_dtype
 from ..manifolds.mean import frechet_mean, unscaled
@@ -83,12 +83,9 @@ def kmeans(
 
 
 def _chords2(manifold: FrameManifold, points: Tensor, centre: Tensor) -> Tensor:
-    """Squared chords, or on a flag squared sines. min(alpha, 1) times them bounds dist2 below."""
-    geometry = manifold._geometry(centre)
+    """min(alpha, 1) times them bounds dist2 below."""
     with exact_arithmetic(centre):
-        near = centre @ geometry.diagonal_blocks(centre.mH @ points) if geometry.blocks else centre
-    apart = points - near
-    return dot(apart, apart)
+        return squared_chord(manifold._geometry(centre), centre, points)
 
 
 def _seeds(

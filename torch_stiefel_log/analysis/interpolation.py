@@ -4,10 +4,9 @@ Each piece lies in the chart at the middle of its own geodesic. A chart has to h
 neighbours, so no cut locus can break the curve, however far it winds.
 """
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, cast
 
 import torch
 from torch import Tensor
@@ -18,62 +17,62 @@ from ..arguments import require_choice
 from ..autograd.closed_forms import Project
 from ..autograd.log import Log
 from ..autograd.modes import opaque
+from ..autograd.nodes import FarCheck, name_neighbours
 from ..manifolds.base import FrameManifold
 from ..manifolds.inputs import prepare, real_dtype, require_points
 from ..manifolds.mean import unscaled
-from ..manifolds.transport import at_frame, transport_to
-from .times import as_times, elapsed
+from ..solvers.failure import ConvergenceError
+from .spline import spline_velocities
+from .times import as_times, checked_times, elapsed, locate, require_within
 
 Method = Literal["geodesic", "spline", "hermite"]
-# How far a time may lie outside, as a share of the span, and still count as rounded.
-_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
 class Curve:
-    """On piece i, at the share s of its time: Exp(bases[i], sum_k terms[k][i] s^k)."""
+    """What `interpolate` returns. Call it with times."""
 
+    # On piece i, at the share s of its time, it is Exp(bases[i], sum_k terms[k][i] s^k).
     manifold: FrameManifold
     times: Tensor
     bases: Tensor
     terms: tuple[Tensor, ...]
     dtype: torch.dtype
+    extrapolate: bool = False
 
     def __call__(self, t: float | Sequence[float] | Tensor) -> Tensor:
-        """The points at the times t, `(*t.shape, ..., n, p)`.
+        """The points at the times t.
 
-        Raises `ValueError` for a time outside the first and the last: there is no extrapolation.
+        Parameters
+        ----------
+        t : float, sequence or Tensor
+            Times, of any shape.
+
+        Returns
+        -------
+        Tensor
+            ``(*t.shape, ..., n, p)``.
+
+        Raises
+        ------
+        ValueError
+            For a time that is not finite, or that lies outside the first and the last of a curve
+            that was built without ``extrapolate``.
         """
-        piece, share = self._locate(t)
-        share = share.reshape(share.shape + (1,) * (self.bases.ndim - 1))
+        t = as_times(t, "t", self.times.device)
+        require_within(t, self.times, self.extrapolate, "t", "the times")
+        return self._at(t).to(self.dtype)
+
+    def _at(self, t: Tensor, *items: Tensor) -> Tensor:
+        """With `items`, which index the batch, each time has a curve of its own."""
+        piece, share = locate(t, self.times)
+        index = piece, *items
+        share = share.reshape(share.shape + (1,) * (self.bases.ndim - len(index)))
         share = share.to(real_dtype(self.bases.dtype))
-        tangent = self.terms[-1][piece]
+        tangent = self.terms[-1][index]
         for term in self.terms[-2::-1]:
-            tangent = tangent * share + term[piece]
-        return self.manifold.expmap(self.bases[piece], tangent).to(self.dtype)
-
-    def _locate(self, t: object) -> tuple[Tensor, Tensor]:
-        """The piece of each time, and its share of that piece."""
-        t, times = as_times(t, "t", self.times.device), self.times
-        self._require_inside(t)
-        knots, since = (elapsed(z.detach(), times[0].detach()) for z in (times[1:-1], t))
-        piece = torch.bucketize(since.contiguous(), knots, right=True)
-        start, end = (ends.take(piece) for ends in (times[:-1], times[1:]))
-        return piece, elapsed(t, start) / elapsed(end, start)
-
-    @opaque
-    def _require_inside(self, t: Tensor) -> None:
-        first, last = self.times[0].detach(), self.times[-1].detach()
-        span = elapsed(last, first)
-        slack = _ROUNDING * span
-        if t.is_floating_point():  # it may have been rounded to single precision
-            size = torch.maximum(-first, last).to(span)
-            slack = slack + torch.finfo(torch.float32).eps * size.minimum(1e3 * span)
-        if not ((elapsed(t, first) >= -slack) & (elapsed(t, last) <= slack)).all():
-            raise ValueError(
-                f"t must lie within the times, {first.item()!r} to {last.item()!r}, and not be "
-                "NaN. Clamp it, or add a point."
-            )
+            tangent = tangent * share + term[index]
+        return self.manifold.expmap(self.bases[index], tangent)
 
 
 @opaque
@@ -83,35 +82,69 @@ def interpolate(
     points: Tensor,
     velocities: Tensor | None = None,
     method: Method | None = None,
+    extrapolate: bool = False,
 ) -> Curve:
-    """A curve through `points` at `times`, differentiable in all three tensors and in its time.
+    """A smooth curve that passes through the given points at the given times.
 
-    Neighbours are joined around their shortest geodesic, so sample more finely than the cut
-    locus. A flag's curve is continuous as a flag; its frame may turn at a point.
+    The curve is differentiable in the times, the points, the velocities and its own argument.
+    Neighbours are joined the short way, and each piece is a polynomial in a tangent space between
+    its own two points, so the curve may wind any distance in all. On a `Flag` or a `Grassmann` it
+    does not matter which frames stand for the points, so the signs from an SVD need no mending.
+    The frames that the curve returns may then turn within their blocks at a node; `align` makes
+    them match a frame of your choice.
 
     Parameters
     ----------
     manifold : Stiefel, Flag or Grassmann
+        The manifold that the points lie on.
     times : Tensor or sequence
-        `(N,)`, strictly increasing, with N >= 2. Integer stamps keep all of their digits.
-    points, velocities : Tensor
-        `(N, ..., n, p)`. A velocity counts as its tangent part at the frame that is given.
+        ``(N,)``, strictly increasing, with N at least 2. They may have any unit and origin, and
+        integer stamps keep all of their digits.
+    points : Tensor
+        ``(N, ..., n, p)``. Each index in the middle has a curve of its own.
+    velocities : Tensor, optional
+        The curve's derivatives at the points, in their shape. A velocity counts as its tangent
+        part at the frame that is given.
     method : {"geodesic", "spline", "hermite"}, optional
-        By default "hermite" with velocities, else "spline". For a spacing h, the error of
-        "geodesic" is O(h^2) and that of the cubics O(h^4). "spline" is the Hermite curve whose
-        velocities solve the not-a-knot equations under parallel transport.
+        By default "hermite" if there are velocities, and else "spline". For a spacing h, the
+        error of "geodesic" is :math:`O(h^2)`, and that of the two cubics :math:`O(h^4)`. "spline"
+        is the Hermite curve whose velocities solve the equations of SciPy's not-a-knot spline,
+        with parallel transport between neighbours. Time and memory are linear in N.
+    extrapolate : bool
+        Whether the first and the last piece go on outside the times.
 
     Returns
     -------
     callable
-        Times `(T,)` to points `(T, ..., n, p)`. It raises `ValueError` outside `times`.
+        It maps times ``(T,)``, or of any other shape, to points ``(T, ..., n, p)``. It raises
+        ``ValueError`` for a time that is not finite, or outside the times without ``extrapolate``.
 
     Raises
     ------
     ValueError, TypeError
         For bad times or points, or velocities that the method lacks or would ignore.
     ConvergenceError
-        As `logmap` does.
+        If no geodesic is found between two neighbours, which it names.
+
+    Warns
+    -----
+    RuntimeWarning
+        With the indices of neighbours so far apart that another way round may be as short. That is
+        where the geodesic turns some direction by 1.55 radians on flags and subspaces, or by 2.7
+        on frames.
+
+    Examples
+    --------
+    A line in the plane turns steadily, and the sign of the middle sample is flipped.
+
+    >>> def line(angles):
+    ...     return torch.stack([angles.cos(), angles.sin()], -1).unsqueeze(-1)
+    >>> points = line(torch.tensor([0.0, 0.5, 1.0]))
+    >>> points[1] *= -1
+    >>> curve = tsl.interpolate(tsl.Grassmann(), [0, 1, 2], points, extrapolate=True)
+    >>> errors = tsl.Grassmann().dist(curve([0.5, 3.0]), line(torch.tensor([0.25, 1.5])))
+    >>> bool(errors.max() < 1e-4)
+    True
     """
     manifold = unscaled(manifold)
     method = method or ("spline" if velocities is None else "hermite")
@@ -130,79 +163,63 @@ def interpolate(
             f"not {' and '.join(str(tuple(x.shape)) for x in named.values())}."
         )
     points = require_points(working, "points")
-    slopes = [
-        Project(("points", "velocities"), manifold._geometry(points), 0)(points, v)[0]
-        for v in slopes
-    ]
-    times = _checked_times(times, points)
+    if slopes:
+        project = Project(("points", "velocities"), manifold._geometry(points), 0)
+        velocities = project(points, slopes[0])[0]
+    times = checked_times(times, "times", len(points), points.device)
+    logs = neighbour_logs(manifold, points, 0)
+    bases, terms = pieces(manifold, times, points, logs, method, velocities)
+    return Curve(manifold, times, bases, terms, dtype, extrapolate)
+
+
+def neighbour_logs(manifold: FrameManifold, points: Tensor, axis: int) -> Tensor:
+    """The log from each point to the next along `axis`. Pairs in trouble are named."""
+    count, rank = points.shape[axis] - 1, points.ndim - 2
+    try:
+        logs = manifold.logmap(points.narrow(axis, 0, count), points.narrow(axis, 1, count))
+    except ConvergenceError as error:
+        raise ConvergenceError(
+            f"{name_neighbours(error.items, rank, axis)}: no geodesic was found between these "
+            f"neighbours. Add a point between them. {error}",
+            error.items,
+            error.residuals,
+        ) from None
+    FarCheck(manifold._geometry(points), rank, axis)(logs.detach())
+    return logs
+
+
+def pieces(
+    manifold: FrameManifold,
+    times: Tensor,
+    points: Tensor,
+    logs: Tensor,
+    method: Method,
+    velocities: Tensor | None = None,
+) -> tuple[Tensor, tuple[Tensor, ...]]:
+    """The bases and the terms of a `Curve`, from checked arguments."""
+    if method == "geodesic":
+        return points[:-1], (torch.zeros_like(logs), logs)
     steps = elapsed(times[1:], times[:-1]).reshape(-1, *[1] * (points.ndim - 1))
-    if not slopes:  # a spline has no unit of time, so it takes one whose squares are in range
+    if velocities is None:  # a spline has no unit of time, so it takes one whose squares fit
         steps = steps / steps.detach().max()
     steps = steps.to(real_dtype(points.dtype))
-
-    logs = manifold.logmap(points[:-1], points[1:])
-    if method == "geodesic":
-        return Curve(manifold, times, points[:-1], (torch.zeros_like(logs), logs), dtype)
-    slope = slopes[0] if slopes else _spline_velocities(manifold, points, logs, steps)
-    middles = manifold.expmap(points[:-1], logs / 2)
-    log = Log(manifold._geometry(points), manifold._settings())
-
-    def in_chart(side: slice) -> tuple[Tensor, Tensor]:
-        """The position and the velocity of each piece's start, or end."""
-        pairs = middles, points[side]
-        solved = log(*pairs)
-        return solved[0], log.pushforward(pairs, solved, {1: slope[side] * steps})[0]
-
-    (start, leaving), (end, arriving) = in_chart(slice(-1)), in_chart(slice(1, None))
-    bend = leaving + arriving - 2 * (end - start)
-    return Curve(
-        manifold, times, middles, (start, leaving, end - start - leaving - bend, bend), dtype
-    )
+    if velocities is None:
+        velocities = spline_velocities(manifold, points, logs, steps)
+    middles, chord = manifold.geodesic_flow(0.5, points[:-1], logs)
+    leaving = _in_chart(manifold, middles, points[:-1], velocities[:-1] * steps)
+    arriving = _in_chart(manifold, middles, points[1:], velocities[1:] * steps)
+    bend = leaving + arriving - 2 * chord
+    return middles, (-chord / 2, leaving, chord - leaving - bend, bend)
 
 
-def _checked_times(times: object, points: Tensor) -> Tensor:
-    checked = as_times(times, "times", points.device)
-    if checked.shape != points.shape[:1]:
-        raise ValueError(
-            f"times must have shape ({len(points)},), like the points, not {tuple(checked.shape)}."
-        )
-    if not (checked.isfinite().all() and (checked[1:] > checked[:-1]).all()):
-        raise ValueError("times must be finite and strictly increasing. Sort the points by time.")
-    return checked
+def _in_chart(manifold: FrameManifold, base: Tensor, y: Tensor, v: Tensor) -> Tensor:
+    """The derivative of Log_base at y along v.
 
-
-def _spline_velocities(manifold: FrameManifold, points: Tensor, logs: Tensor, h: Tensor) -> Tensor:
-    """Eliminates down the tridiagonal system and substitutes back, carrying vectors along."""
-    ends, arrivals = manifold.geodesic_flow(1.0, points[:-1], logs)
-    arrivals = at_frame(arrivals, ends, points[1:])
-    after, before, last = logs / h, arrivals / h, len(logs)
-    if last == 1:
-        return torch.cat([after, before])
-
-    def forwards(i: int, v: Tensor) -> Tensor:
-        return transport_to(manifold, points[i], logs[i], v, points[i + 1])
-
-    def backwards(i: int, v: Tensor) -> Tensor:
-        return transport_to(manifold, points[i + 1], -arrivals[i], v, points[i])
-
-    def end_row(near: Tensor, far: Tensor, own: Tensor, other: Tensor) -> tuple[Tensor, ...]:
-        """The factors of the end's velocity and of its neighbour's, and the right-hand side."""
-        if last == 2:  # three points give a parabola
-            return near, near, 2 * near * own
-        return far, near + far, ((3 * near + 2 * far) * far * own + near**2 * other) / (near + far)
-
-    inner = 3 * (h[1:] * before[:-1] + h[:-1] * after[1:])
-    pivot, upper, right = end_row(h[0], h[1], after[0], backwards(0, after[1]))
-    diagonal, lower, final = end_row(h[-1], h[-2], before[-1], forwards(last - 1, before[-2]))
-    rows = itertools.chain(
-        zip(h[1:], 2 * (h[:-1] + h[1:]), h[:-1], inner, strict=True),
-        [(lower, diagonal, 0 * lower, final)],
-    )
-    solved = [(upper / pivot, right / pivot)]
-    for i, (lower, diagonal, upper, right) in enumerate(rows):
-        pivot = diagonal - lower * solved[i][0]
-        solved.append((upper / pivot, (right - lower * forwards(i, solved[i][1])) / pivot))
-    velocities = [solved[-1][1]]
-    for i in reversed(range(last)):
-        velocities.append(solved[i][1] - solved[i][0] * backwards(i, velocities[-1]))
-    return torch.stack(velocities[::-1])
+    A geodesic's Jacobi equation is self-adjoint, so that is the adjoint of the derivative of Log_y
+    at the base. The adjoint is a log's gradient, which is ten times as fast as its forward mode.
+    """
+    geometry = manifold._geometry(y)
+    log = Log(geometry, manifold._settings())
+    lowered = Project((), geometry, 1)(y, v)
+    gradients = log.gradients((y, base), log(y, base), lowered, (False, True), lambda f, z: f(*z))
+    return Project((), geometry, -1)(base, cast(Tensor, gradients[1]))[0]

@@ -12,6 +12,7 @@ from ..autograd.distance import SquaredDistance
 from ..autograd.factors import Polar
 from ..autograd.log import Log
 from ..autograd.modes import exact_arithmetic, opaque_to_old_torch
+from ..autograd.representatives import Align, GramSchmidt, SquaredChord
 from ..geometry.metric import Geometry
 from ..linalg.matrices import identity, safe_root, unit_scale
 from ..linalg.polar import orthonormalise
@@ -31,6 +32,7 @@ from .inputs import (
     working_dtype,
 )
 from .result import LogResult
+from .transport import transport_to
 
 Verdict = tuple[bool, str | None]
 
@@ -55,6 +57,7 @@ class FrameManifold(geoopt.Manifold):
     __scaling__["parallel_transport"] = ScalingInfo(u=-1)
     __scaling__["geodesic_flow"] = ScalingInfo(0, 1, u=-1)
     __scaling__["dist_lower_bound"] = ScalingInfo(1)
+    __scaling__["chordal_dist"] = ScalingInfo(1)
     __scaling__["solve_log"] = ScalingInfo.NotCompatible
 
     def __init__(
@@ -156,6 +159,12 @@ class FrameManifold(geoopt.Manifold):
         return scalars_like(self._root(LowerBound(self._geometry(x))(x, y)[0]), dtype, keepdim)
 
     @opaque_to_old_torch
+    def chordal_dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        """The distance whose squares `chordal_mean` minimises, `(...)`."""
+        (x, y), dtype = prepare(self.blocks, x=x, y=y)
+        return scalars_like(self._root(SquaredChord(self._geometry(x))(x, y)[0]), dtype, keepdim)
+
+    @opaque_to_old_torch
     def geodesic(self, t: float | Tensor, x: Tensor, y: Tensor) -> Tensor:
         """`expmap(x, t * logmap(x, y))`, `(..., n, p)`. Raises as those do.
 
@@ -188,6 +197,12 @@ class FrameManifold(geoopt.Manifold):
         return Follow(self._geometry(x), self._settings())(x, u, v)[0].to(dtype)
 
     @opaque_to_old_torch
+    def transport(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        """v carried along `logmap(x, y)`, as a tangent at the frame y, `(..., n, p)`."""
+        (x, y, v), dtype = prepare(self.blocks, x=x, y=y, v=v)
+        return transport_to(self, x, self.logmap(x, y), v, y).to(dtype)
+
+    @opaque_to_old_torch
     def _project(self, power: int, **named: Tensor) -> Tensor:
         (x, u), dtype = prepare(self.blocks, **named)
         tangent = Project(tuple(named), self._geometry(x), power, self._settings())(x, u)[0]
@@ -206,7 +221,7 @@ class FrameManifold(geoopt.Manifold):
 
     @opaque_to_old_torch
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        """`proju(y, v)`: the cheap transport for optimisers. See `parallel_transport`."""
+        """`proju(y, v)`: the cheap transport for optimisers. Otherwise use `transport`."""
         (x, *rest), dtype = prepare(self.blocks, x=x, y=y, v=v)
         tangent = ProjectFrom(("y", "v"), self._geometry(x), 0)(*rest, x.detach())[0]
         return tangent.reshape(tangent.shape[-max(y.ndim, v.ndim) :]).to(dtype)
@@ -260,6 +275,18 @@ class FrameManifold(geoopt.Manifold):
         """
         (x,), dtype = prepare(self.blocks, x=x)
         return Polar()(x)[0].to(dtype)
+
+    @opaque_to_old_torch
+    def orthonormalise(self, a: Tensor) -> Tensor:
+        """The frame with the same nested spans as a, `(..., n, p)`, by Gram-Schmidt."""
+        (a,), dtype = prepare(self.blocks, a=a)
+        return GramSchmidt()(a)[0].to(dtype)
+
+    @opaque_to_old_torch
+    def align(self, y: Tensor, to: Tensor) -> Tensor:
+        """The frame of y's flag or subspace that is nearest to `to`, `(..., n, p)`."""
+        (y, to), dtype = prepare(self.blocks, y=y, to=to)
+        return Align(self._geometry(y))(y, to)[0].to(dtype)
 
     def random(
         self,

@@ -63,15 +63,7 @@ def prepare(blocks: tuple[int, ...] | None, **named: Tensor) -> tuple[list[Tenso
         alike = alike and isinstance(x, Tensor) and (x.dtype, x.device, x.shape) == layout
         if alike:
             continue
-        if working_dtype(x, name) != working or (x.dtype != first.dtype and not autocast):
-            raise TypeError(
-                f"{first_name} has dtype {first.dtype} and {name} has {x.dtype}; "
-                "convert one with .to(dtype)."
-            )
-        if x.device != first.device:
-            raise ValueError(
-                f"{first_name} is on {first.device} and {name} on {x.device}; move one with .to()."
-            )
+        require_alike(first_name, first, name, x)
         if problem := shape_problem(x.shape, name, blocks):
             raise ValueError(problem)
     tensors = list(named.values())
@@ -81,6 +73,21 @@ def prepare(blocks: tuple[int, ...] | None, **named: Tensor) -> tuple[list[Tenso
     if autocast or first.dtype != working:
         tensors = [x.to(working) for x in tensors]
     return tensors, working if autocast else first.dtype
+
+
+def require_alike(first_name: str, first: Tensor, name: str, x: Tensor) -> None:
+    """Raise unless the two tensors can meet in one operation."""
+    if working_dtype(x, name) != working_dtype(first, first_name) or (
+        x.dtype != first.dtype and not autocast_is_on(first)
+    ):
+        raise TypeError(
+            f"{first_name} has dtype {first.dtype} and {name} has {x.dtype}; "
+            "convert one with .to(dtype)."
+        )
+    if x.device != first.device:
+        raise ValueError(
+            f"{first_name} is on {first.device} and {name} on {x.device}; move one with .to()."
+        )
 
 
 def require_points(x: Tensor, name: str) -> Tensor:

@@ -1,14 +1,14 @@
 """Parallel transport to a given frame."""
 
+import geoopt
 from torch import Tensor
 
 from ..autograd.closed_forms import Reframe
 from ..autograd.modes import opaque_to_old_torch
-from .base import FrameManifold
 from .inputs import same_rank
 
 
-def transport_to(manifold: FrameManifold, x: Tensor, u: Tensor, v: Tensor, y: Tensor) -> Tensor:
+def transport_to(manifold: geoopt.Manifold, x: Tensor, u: Tensor, v: Tensor, y: Tensor) -> Tensor:
     """v carried along u = Log_x(y), as a tangent at the frame y."""
     return at_frame(manifold.parallel_transport(x, u, v), manifold.expmap(x, u), y)
 

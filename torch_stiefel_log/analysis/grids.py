@@ -1,0 +1,158 @@
+"""Interpolation over several parameters, by curves along one axis after another."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import geoopt
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..arguments import require_choice
+from ..autograd.modes import opaque
+from ..manifolds.inputs import prepare, require_points
+from ..manifolds.mean import unscaled
+from .interpolation import Curve, neighbour_logs, pieces
+from .times import as_times, checked_times, require_within
+
+GridMethod = Literal["geodesic", "spline"]
+
+
+@dataclass(frozen=True)
+class Surface:
+    """What `interpolate_grid` returns. Call it with queries."""
+
+    # The curves along the first axis are the only ones that do not depend on the query.
+    first: Curve
+    axes: tuple[Tensor, ...]
+    method: GridMethod
+
+    @opaque
+    def __call__(self, queries: Sequence[float] | Sequence[Sequence[float]] | Tensor) -> Tensor:
+        """The points at the given values of the parameters.
+
+        Parameters
+        ----------
+        queries : Tensor or sequence
+            ``(Q, d)``, with one column for each axis. Any other leading dimensions work too.
+
+        Returns
+        -------
+        Tensor
+            ``(Q, ..., n, p)``.
+
+        Raises
+        ------
+        ValueError
+            For another shape, for a value that is not finite, or for one outside a grid that was
+            built without ``extrapolate``.
+        """
+        first, manifold, d = self.first, self.first.manifold, len(self.axes)
+        queries = as_times(queries, "queries", first.times.device)
+        if queries.shape[-1:] != (d,):
+            raise ValueError(
+                f"queries must have shape (Q, {d}), with one column for each axis, "
+                f"not {tuple(queries.shape)}."
+            )
+        columns = queries.reshape(-1, d).unbind(1)
+        for k, (t, axis) in enumerate(zip(columns, self.axes, strict=True)):
+            require_within(t, axis, first.extrapolate, f"queries[..., {k}]", f"axes[{k}]")
+        points, own = first._at(columns[0]), torch.arange(len(columns[0]), device=queries.device)
+        for t, axis in zip(columns[1:], self.axes[1:], strict=True):
+            nodes = points.movedim(1, 0)
+            logs = manifold.logmap(nodes[:-1], nodes[1:])
+            bases, terms = pieces(manifold, axis, nodes, logs, self.method)
+            points = Curve(manifold, axis, bases, terms, first.dtype)._at(t, own)
+        return points.reshape(queries.shape[:-1] + points.shape[1:]).to(first.dtype)
+
+
+@opaque
+def interpolate_grid(
+    manifold: geoopt.Manifold,
+    axes: Sequence[Sequence[float] | Tensor],
+    points: Tensor,
+    method: GridMethod = "spline",
+    extrapolate: bool = False,
+) -> Surface:
+    r"""A smooth function of several parameters that passes through points on a grid.
+
+    It applies `interpolate` along each axis in turn, the first one first. On a curved space the
+    order changes the result slightly. The function is differentiable in the axes, the points and
+    its own argument. A batch of queries is answered at once, in time and memory that grow with
+    :math:`Q N_2 \cdots N_d`, so put the longest axis first.
+
+    Parameters
+    ----------
+    manifold : Stiefel, Flag or Grassmann
+        The manifold that the points lie on.
+    axes : sequence of Tensors or sequences
+        d axes. Axis k holds ``N_k`` strictly increasing values of its parameter, at least two.
+    points : Tensor
+        ``(N_1, ..., N_d, ..., n, p)``. Each index after the first d has a function of its own.
+    method : {"spline", "geodesic"}
+        The curve along each axis, as in `interpolate`.
+    extrapolate : bool
+        Whether the outermost pieces go on outside the grid.
+
+    Returns
+    -------
+    callable
+        It maps queries ``(Q, d)`` to points ``(Q, ..., n, p)``. It raises ``ValueError`` for a
+        query that is not finite, or outside the grid without ``extrapolate``.
+
+    Raises
+    ------
+    ValueError, TypeError
+        For bad points, axes that do not increase, or shapes that do not match.
+    ConvergenceError
+        If no geodesic is found between two neighbours, which it names.
+
+    Warns
+    -----
+    RuntimeWarning
+        With the indices of neighbours, along any axis, that are too far apart; see `interpolate`.
+
+    Examples
+    --------
+    A line in the plane whose angle is the product of two parameters.
+
+    >>> def line(angles):
+    ...     return torch.stack([angles.cos(), angles.sin()], -1).unsqueeze(-1)
+    >>> a, b = torch.linspace(0, 1, 4), torch.linspace(1, 2, 3)
+    >>> surface = tsl.interpolate_grid(tsl.Grassmann(), [a, b], line(torch.outer(a, b)))
+    >>> found = surface([[0.5, 1.2], [0.9, 2.0]])
+    >>> bool(tsl.Grassmann().dist(found, line(torch.tensor([0.6, 1.8]))).max() < 1e-4)
+    True
+    """
+    manifold = unscaled(manifold)
+    require_choice("method", method, GridMethod)
+    (points,), dtype = prepare(manifold.blocks, points=points)
+    axes = _checked_axes(axes, points)
+    points = require_points(points, "points")
+    logs = neighbour_logs(manifold, points, 0)
+    for k in range(1, len(axes)):  # only to name the neighbours that are in trouble
+        neighbour_logs(manifold, points.detach(), k)
+    bases, terms = pieces(manifold, axes[0], points, logs, method)
+    return Surface(Curve(manifold, axes[0], bases, terms, dtype, extrapolate), axes, method)
+
+
+def _checked_axes(axes: object, points: Tensor) -> tuple[Tensor, ...]:
+    if not isinstance(axes, Sequence | np.ndarray | Tensor) or getattr(axes, "ndim", 1) == 0:
+        raise TypeError(f"axes must be a sequence of axes, not {type(axes).__name__}.")
+    given = [as_times(axis, f"axes[{k}]", points.device) for k, axis in enumerate(axes)]
+    if not given or any(axis.ndim != 1 or len(axis) < 2 for axis in given):
+        raise ValueError(
+            "axes must hold one or more axes, each a vector of at least two values, but their "
+            f"shapes are {[tuple(axis.shape) for axis in given]}. Put even one axis in a list, "
+            "and leave out a parameter that has only one value."
+        )
+    sizes = tuple(len(axis) for axis in given)
+    if points.shape[:-2][: len(sizes)] != sizes:
+        raise ValueError(
+            f"points must have shape ({', '.join(map(str, sizes))}, ..., n, p), with one dimension "
+            f"for each axis, not {tuple(points.shape)}."
+        )
+    return tuple(
+        checked_times(axis, f"axes[{k}]", len(axis), points.device) for k, axis in enumerate(given)
+    )

@@ -1,0 +1,89 @@
+"""Checks on the values that interpolation is given, as maps, so that `vmap` can pass them."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..geometry.cut_locus import doubt_limits
+from ..geometry.frames import item_indices, name_items
+from ..geometry.metric import Geometry
+from ..linalg.matrices import spectral_norm_below
+from .closed_forms import ClosedForm, blank_numbers
+from .function import Tensors
+from .operator import portable
+
+# Weights that cancel to this share of their sizes may be zero but for rounding in float32.
+_CANCELLED = 1e-6
+_SHOWN_PAIRS = 5
+
+
+@portable
+@dataclass(frozen=True)
+class Shares(ClosedForm):
+    """Weights `(..., N)` of any sign -> the same, divided by their sum."""
+
+    def blank_outputs(self, *inputs: Tensor) -> Tensors:
+        return (inputs[0].new_empty(inputs[0].shape),)
+
+    def formula(self, order: int, *inputs: Tensor) -> Tensor:
+        return inputs[0] / inputs[0].sum(-1, keepdim=True)
+
+    def value(self, *inputs: Tensor) -> Tensors:
+        total, size = inputs[0].sum(-1), inputs[0].abs().sum(-1)
+        if (broken := ~(total.abs() > _CANCELLED * size)).any():
+            if not size.isfinite().all():
+                raise ValueError(
+                    f"{name_items('set', ~size.isfinite())}: NaN or inf in the weights. "
+                    "Mend the operation that produced them."
+                )
+            raise ValueError(
+                f"{name_items('set', broken)}: the weights sum to zero, or to under "
+                f"{_CANCELLED:g} of their sizes, so they define no mean. Weights that interpolate "
+                "sum to one."
+            )
+        return super().value(*inputs)
+
+
+def name_neighbours(items: Sequence[tuple[int, ...]], rank: int, axis: int) -> str:
+    """Each item and the next along `axis`. Indices before the last `rank` are those of `vmap`."""
+    names = []
+    for item in items[:_SHOWN_PAIRS]:
+        first, second = list(item[-rank:]), list(item[-rank:])
+        second[axis] += 1
+        names.append(f"points{first} and points{second}")
+    hidden = len(items) - len(names)
+    return "; ".join(names) + (f"; and {hidden} more pairs" if hidden else "")
+
+
+@portable
+@dataclass(frozen=True)
+class FarCheck(ClosedForm):
+    """The logs between neighbours -> a zero for each, after a warning of any that is in doubt."""
+
+    geometry: Geometry
+    rank: int
+    axis: int
+
+    def blank_outputs(self, *inputs: Tensor) -> Tensors:
+        return (blank_numbers(*inputs).zero_(),)
+
+    def formula(self, order: int, *inputs: Tensor) -> Tensor:
+        (logs,) = inputs
+        limit = doubt_limits(self.geometry, logs.shape[-1], logs.is_complex()).angle
+        if (far := ~spectral_norm_below(logs, limit)).any():
+            remedy = (
+                "If two columns trade places there, put them in one block."
+                if self.geometry.blocks
+                else "If the signs of the columns mean nothing, as after an SVD, use a Flag."
+            )
+            warnings.warn(
+                f"{name_neighbours(item_indices(far), self.rank, self.axis)}: these neighbours are "
+                f"too far apart to trust the geodesic between them. It turns by over {limit:g} "
+                f"radians, where another way round may be as short. Add a point between them. "
+                f"{remedy}",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return self.blank_outputs(logs)[0]

@@ -1,0 +1,95 @@
+"""Maps that choose a frame for a point, or compare points whatever their frames."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..geometry.chords import squared_chord
+from ..geometry.frames import gram_noise, item_indices, name_items, nearest_frame, require_finite
+from ..geometry.metric import Geometry
+from ..linalg.matrices import epsilon, unit_scale
+from ..linalg.polar import orthonormalise, upper_inverse
+from .closed_forms import ClosedForm, blank_numbers
+from .factors import align
+from .function import Tensors
+from .operator import portable
+
+# A column is dependent if moving the columns by this many roundings would make it so.
+_DEPENDENCE_ROUNDINGS = 32
+
+
+@portable
+@dataclass(frozen=True)
+class GramSchmidt(ClosedForm):
+    """a -> the frame whose first k columns span what a's do, for every k."""
+
+    def formula(self, order: int, *inputs: Tensor) -> Tensor:
+        return orthonormalise(_unit_columns(inputs[0]))
+
+    def value(self, *inputs: Tensor) -> Tensors:
+        require_finite(inputs[0], "a")
+        frame = self.formula(0, *inputs)
+        _require_independent(frame.mH @ _unit_columns(inputs[0]))
+        return (frame,)
+
+
+def _unit_columns(a: Tensor) -> Tensor:
+    """Gram-Schmidt ignores the columns' lengths, so these divisors need no gradient."""
+    a = a / unit_scale(a.mT.unsqueeze(-1)).squeeze(-1).mT
+    lengths = torch.linalg.vector_norm(a.detach(), dim=-2, keepdim=True)
+    return a / lengths.masked_fill(lengths == 0, 1)
+
+
+def _require_independent(r: Tensor) -> None:
+    """Column k of R^-1 is long if the first k columns nearly cancel.
+
+    R's diagonal alone would miss a column that is the small difference of two earlier ones.
+    """
+    limit = _DEPENDENCE_ROUNDINGS * epsilon(r)
+    diagonal = r.diagonal(dim1=-2, dim2=-1)
+    diagonal.masked_fill_(diagonal.abs() < limit / 2, limit / 2)
+    dependent = ~(torch.linalg.vector_norm(upper_inverse(r), dim=-2) < 1 / limit)
+    if dependent.any():
+        item = item_indices(dependent.any(-1))[0]
+        first = item_indices(dependent[item])[0][0]
+        cause = "depends on the columns before it" if first else "is zero"
+        raise ValueError(
+            f"{name_items('a', dependent.any(-1))}: the columns are dependent in {r.dtype}. "
+            f"Column {first} of a{list(item) if item else ''}, counting from 0, {cause}, so it "
+            "adds no direction. Drop it, or use a lower rank."
+        )
+
+
+@portable
+@dataclass(frozen=True)
+class Align(ClosedForm):
+    """(y, to) -> the frame of y's point that is nearest to `to`."""
+
+    geometry: Geometry
+
+    def formula(self, order: int, *inputs: Tensor) -> Tensor:
+        y, to = nearest_frame(inputs[0], "y", order), nearest_frame(inputs[1], "to", order)
+        if self.geometry.blocks:
+            return align(self.geometry, y, to, order)
+        return torch.broadcast_tensors(y, to)[0].clone()
+
+
+@portable
+@dataclass(frozen=True)
+class SquaredChord(ClosedForm):
+    """(x, y) -> the squared chordal distance."""
+
+    geometry: Geometry
+
+    def blank_outputs(self, *inputs: Tensor) -> Tensors:
+        return (blank_numbers(*inputs),)
+
+    def formula(self, order: int, *inputs: Tensor) -> Tensor:
+        x, y = nearest_frame(inputs[0], "x", order), nearest_frame(inputs[1], "y", order)
+        return squared_chord(self.geometry, x, y)
+
+    def value(self, *inputs: Tensor) -> Tensors:
+        square = self.formula(0, *inputs)
+        # Within rounding of zero the direction is noise, and the root must not follow it.
+        return (square * (square > inputs[0].shape[-1] * (2 * gram_noise(square)) ** 2),)
