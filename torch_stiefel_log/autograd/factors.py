@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..geometry.frames import nearest_frame, require_finite
 from ..geometry.metric import Geometry
+from ..linalg.factorisations import svd
 from ..linalg.matrices import add_identity_, epsilon, frobenius, in_double, largest, sym
 from ..linalg.polar import polar
 from .closed_forms import ClosedForm
@@ -41,7 +42,7 @@ def polar_model(a: Tensor, factor: Tensor, order: int) -> Tensor:
     if a.shape[-1] == 1:
         values, vectors = hermitian.real.squeeze(-1), torch.ones_like(hermitian)
     else:  # an SVD, since Apple's MPS has no eigh
-        vectors, values, _ = torch.linalg.svd(hermitian)
+        vectors, values, _ = svd(hermitian)
     floor = 10 * epsilon(a) * values[..., None, :1]
     sums, singles = values.unsqueeze(-1) + values.unsqueeze(-2), values.unsqueeze(-2)
     turning, leaving = _reciprocal(sums / 2, sums > floor), _reciprocal(singles, singles > floor)
@@ -115,7 +116,7 @@ class LeadingVectors(ClosedForm):
     def formula(self, order: int, *inputs: Tensor) -> Tensor:
         require_finite(inputs[0], "features")
         features, p = in_double(inputs[0]), self.p
-        left, values, right = torch.linalg.svd(features.detach(), full_matrices=False)
+        left, values, right = svd(features.detach())
         first = frame = _fix_phases(left[..., :p], features.detach())
         if order == 0:
             return frame.to(inputs[0])

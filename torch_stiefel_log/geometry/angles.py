@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..linalg.factorisations import svdvals
 from ..linalg.matrices import epsilon
 
 
@@ -11,7 +12,7 @@ def angles_between(x: Tensor, y: Tensor) -> Tensor:
     overlap = x.mH @ y
     # Sines keep the digits of small angles, once x's own rounding is taken out of them.
     normal = y - x @ overlap
-    sines = torch.linalg.svdvals(normal - x @ (x.mH @ normal)).flip(-1)
+    sines = svdvals(normal - x @ (x.mH @ normal)).flip(-1)
     # Within rounding of zero an angle's direction is noise, which a gradient must not follow.
     sines = torch.where(sines > 8 * epsilon(x) * x.shape[-1] ** 0.5, sines, sines.detach())
-    return torch.atan2(sines, torch.linalg.svdvals(overlap))
+    return torch.atan2(sines, svdvals(overlap))

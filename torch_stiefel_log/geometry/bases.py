@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .. import tuning
 from ..linalg.batches import gram as gram_of
+from ..linalg.factorisations import svd
 from ..linalg.matrices import add_identity_, epsilon, frobenius
 from ..linalg.polar import complement, upper_inverse
 from .coefficients import in_basis
@@ -89,8 +90,7 @@ def bounded_coefficients(s: Tensor, r: Tensor, limit: float) -> Tensor:
     Those belong to a geodesic that leaves the span of [x y]. Its mirror image is as short, and
     the result is the average of the two.
     """
-    left, values, right = torch.linalg.svd(s, full_matrices=False)
+    left, values, right = svd(s)
     rows = left.mH @ r
     usable = torch.linalg.vector_norm(rows, dim=-1) < limit * values
-    c: Tensor = right.mH @ (rows * torch.where(usable, 1 / values, 0.0).unsqueeze(-1))
-    return c
+    return right.mH @ (rows * torch.where(usable, 1 / values, 0.0).unsqueeze(-1))

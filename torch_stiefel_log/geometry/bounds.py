@@ -7,6 +7,7 @@ its own Grassmannian, plus 1 - b times that of its span. Real curves also carry 
 import torch
 from torch import Tensor
 
+from ..linalg.factorisations import svdvals
 from .angles import angles_between
 from .metric import Geometry
 
@@ -42,7 +43,7 @@ def lower_bound2(geometry: Geometry, x: Tensor, y: Tensor) -> Tensor:
     total, reversal, reverse = span_cost(geometry, x, y)
     if not geometry.blocks:
         # Each column moves on a sphere, once both frames are turned to make sym(x^H y) diagonal.
-        apart, together = torch.linalg.svdvals(y - x), torch.linalg.svdvals(y + x).flip(-1)
+        apart, together = svdvals(y - x), svdvals(y + x).flip(-1)
         total = total + weight * (2 * torch.atan2(apart, together)).square().sum(-1)
     for block in geometry.block_slices:
         cost, block_reversal, block_reverse = _subspace_cost(x[..., block], y[..., block])

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from .. import tuning
-from ..linalg.batches import add_broadcast_product_, multiply_add, redo
-from ..linalg.matrices import add_identity_, in_double, in_precision_of, is_double, skew
+from ..linalg.batches import add_broadcast_product_, multiply_add
+from ..linalg.factorisations import svd, svd_by_gram
+from ..linalg.matrices import add_identity_, is_double, skew
 from ..linalg.polar import newton_schulz_step
 from .metric import Geometry
 from .reduced import split
@@ -55,15 +56,7 @@ def series_log(geometry: Geometry, overlap: Tensor) -> Tensor:
 
 def overlap_svd(overlap: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """U, the cosines and V^H. Single precision gets them from double, which is also faster."""
-    if is_double(overlap):
-        return torch.linalg.svd(overlap)
-    exact = in_double(overlap)
-    squares, vectors = torch.linalg.eigh(exact.mH @ exact)
-    cosines = squares.sqrt()
-    factors = [exact @ vectors / cosines.unsqueeze(1), cosines, vectors.mH.resolve_conj()]
-    factors = redo(factors, ~(cosines[:, 0] > tuning.GRAM_COSINE), torch.linalg.svd, (exact,))
-    left, cosines, right = (in_precision_of(overlap, each) for each in factors)
-    return left, cosines, right
+    return svd(overlap) if is_double(overlap) else svd_by_gram(overlap)
 
 
 def grassmann_log(left: Tensor, cosines: Tensor, right: Tensor) -> Tensor:

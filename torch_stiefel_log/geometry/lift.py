@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import tuning
+from ..linalg.factorisations import eigh
 from ..linalg.matrices import single_precision, skew, spectral_norm_below, sym
 from ..linalg.secants import solve_linear
 from .metric import Geometry
@@ -49,13 +50,13 @@ class Spectrum(NamedTuple):
 
     @classmethod
     def of_skew(cls, z: Tensor) -> "Spectrum":
-        vectors = torch.linalg.eigh(z @ z).eigenvectors
+        vectors = eigh(z @ z)[1]
         return cls._of(vectors, z @ vectors)
 
     @classmethod
     def of_log(cls, unitary: Tensor) -> "Spectrum":
         """Near a half turn only the angles are exact."""
-        cosines, vectors = torch.linalg.eigh(sym(unitary))
+        cosines, vectors = eigh(sym(unitary))
         return cls._of(vectors, skew(unitary) @ vectors, cosines)
 
     def matrix(self, first: int = 0) -> Tensor:

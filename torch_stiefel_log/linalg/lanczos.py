@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import tuning
+from .factorisations import eigh
 from .matrices import frobenius, from_real_vectors, sym, unit_scale
 from .secants import as_rows, unit_rows
 
@@ -27,7 +28,7 @@ def solve_without_flat(
         going = going & (frobenius(new) > goal)
         if count % tuning.LANCZOS_STRIDE and count < limit:
             continue
-        values, vectors = torch.linalg.eigh(sym(basis @ images.mT))
+        values, vectors = eigh(sym(basis @ images.mT))
         first, is_flat = vectors[:, 0], values.abs() < flat
         parts = torch.stack([torch.where(is_flat, 0.0, first / values), first * is_flat], 1)
         weights = parts @ vectors.mT

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .. import tuning
 from .batches import rows_where
+from .factorisations import eigh
 from .matrices import add_identity_, epsilon, skew, sym
 from .noise import fixed_noise
 from .polar import newton_schulz_step, polar
@@ -16,7 +17,7 @@ def unitary_log(u: Tensor) -> Tensor:
     On an eigenspace of sym(u) with eigenvalue cos t, skew(u) is J sin t for some J with J^2 = -1,
     and the log is J t. Large angles are written as J pi - J (pi - t), with J from a polar factor.
     """
-    cosines, vectors = torch.linalg.eigh(sym(u))
+    cosines, vectors = eigh(sym(u))
     cosines = cosines.clamp(-1, 1)
     lowest = tuning.LARGE_ANGLE_COSINE
     # Cutting at the widest gap keeps equal angles on one side.

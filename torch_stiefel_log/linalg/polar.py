@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from .. import tuning
+from .factorisations import qr, svd
 from .matrices import add_identity_, epsilon, frobenius, identity, largest
 
 
 def polar_by_svd(a: Tensor) -> Tensor:
     """A nearest matrix with orthonormal columns, at any rank."""
-    left, _, right = torch.linalg.svd(a, full_matrices=False)
-    factor: Tensor = left @ right
-    return factor
+    left, _, right = svd(a)
+    return left @ right
 
 
 def polar(a: Tensor) -> Tensor:
@@ -72,7 +72,6 @@ def complement(frame: Tensor, towards: Tensor) -> Tensor:
 
 def orthonormalise(a: Tensor) -> Tensor:
     """The Q of a QR decomposition with the signs of Gram-Schmidt, at any rank."""
-    q, r = torch.linalg.qr(a)
+    q, r = qr(a)
     diagonal = r.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
-    signed: Tensor = q * diagonal.masked_fill(diagonal == 0, 1).sgn()
-    return signed
+    return q * diagonal.masked_fill(diagonal == 0, 1).sgn()

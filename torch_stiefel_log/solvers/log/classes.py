@@ -13,6 +13,7 @@ from torch import Tensor
 from ... import tuning
 from ...geometry.bounds import block_weight, reversal_cost, span_cost
 from ...geometry.metric import Geometry
+from ...linalg.factorisations import eigvalsh, svd
 from ...linalg.matrices import identity, sym
 from ..policy import search_budget
 
@@ -43,7 +44,7 @@ def _procrustes(geometry: Geometry, target: Tensor) -> tuple[Tensor, Tensor, lis
     )
     cosines = []
     for index, block in enumerate(geometry.block_slices):
-        left, values, right = torch.linalg.svd(target[:, block, block])
+        left, values, right = svd(target[:, block, block])
         alignment[:, block, block], axes[:, block, index] = (left @ right).mH, left[..., -1]
         cosines.append(values.clamp_max(1))
     return target @ alignment, axes, cosines
@@ -82,7 +83,7 @@ def sign_classes(geometry: Geometry, target: Tensor, restarts: int) -> Classes:
     def frame_bound(flips: Tensor) -> Tensor:
         """For the class's one frame: a bound if it has no other, and exact if it is square."""
         overlap = _reverse(aligned[:, None, :p], axes.unsqueeze(1), flips)
-        angles = torch.linalg.eigvalsh(sym(overlap)).clamp(-1, 1).acos()
+        angles = eigvalsh(sym(overlap)).clamp(-1, 1).acos()
         return span.unsqueeze(1) + weight * angles.square().sum(2) + span_term(flips)
 
     # Twice the budget, since the span's orientation may rule out every other subset.

@@ -9,6 +9,7 @@ from ...geometry.geodesic import exp
 from ...geometry.metric import Geometry
 from ...geometry.reduced import inner, split
 from ...linalg.batches import Solve, redo
+from ...linalg.factorisations import eigh, qr
 from ...linalg.matrices import identity, spectral_norm_below
 
 
@@ -16,11 +17,11 @@ def _steepest_part(velocity: Tensor) -> Tensor:
     """The velocity on the columns that leave the frame fastest, and those that A turns them to."""
     a, r = split(velocity)
     speed = r.mH @ r
-    columns = [torch.linalg.eigh(speed).eigenvectors[..., -tuning.STEEP_COLUMNS :]]
+    columns = [eigh(speed)[1][..., -tuning.STEEP_COLUMNS :]]
     for _ in range(tuning.STEEP_TURNS):
         columns.append(a @ columns[-1])
-    basis = torch.linalg.qr(torch.cat(columns, 2)).Q
-    return torch.cat([basis.mH @ a @ basis, torch.linalg.qr(r @ basis).R], 1)
+    basis = qr(torch.cat(columns, 2))[0]
+    return torch.cat([basis.mH @ a @ basis, qr(r @ basis)[1]], 1)
 
 
 def is_in_doubt(geometry: Geometry, velocity: Tensor, shortest: Solve) -> Tensor:

@@ -10,6 +10,7 @@ from ... import tuning
 from ...geometry.metric import Geometry
 from ...geometry.reduced import split
 from ...linalg.expm import skew_expm
+from ...linalg.factorisations import qr, svd
 from ...linalg.logm import unitary_log
 from ...linalg.matrices import add_identity_, epsilon, identity, skew
 from ...linalg.noise import fixed_noise
@@ -39,8 +40,8 @@ def nearest_rotation(end: Tensor, phase: complex = 1) -> Tensor:
     size, p = end.shape[1:]
     if size == p:
         return end
-    normal = torch.linalg.qr(end, mode="complete").Q[..., p:]
-    left, _, right = torch.linalg.svd(normal[:, p:])
+    normal = qr(end, mode="complete")[0][..., p:]
+    left, _, right = svd(normal[:, p:])
     orientation = torch.linalg.det(torch.cat([end, normal @ (left @ right).mH], 2))
     left[..., -1] *= phase if end.is_complex() else orientation.sign().unsqueeze(1)
     return torch.cat([end, normal @ (left @ right).mH], 2)

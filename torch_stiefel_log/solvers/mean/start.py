@@ -7,6 +7,7 @@ from ... import tuning
 from ...geometry.geodesic import exp
 from ...geometry.metric import Geometry
 from ...linalg.batches import cross_gram, rows_where
+from ...linalg.factorisations import svd
 from ...linalg.matrices import dot, shorten
 from ...linalg.noise import fixed_noise
 from ...linalg.polar import cholesky_orthonormalise, polar, polar_by_svd
@@ -56,10 +57,9 @@ def rough_chordal_mean(geometry: Geometry, sets: Sets) -> Tensor:
     total = sets.ranks.sum(weighted_sum(sets.weights, sets.points))
     if not geometry.has_two_components(total):
         return polar(total)
-    left, _, right = torch.linalg.svd(total)
+    left, _, right = svd(total)
     left[..., -1] *= torch.linalg.det(left @ right @ sets.anchor.mT).sign().unsqueeze(1)
-    mean: Tensor = left @ right
-    return mean
+    return left @ right
 
 
 def _chordal_flag(geometry: Geometry, sets: Sets) -> Tensor:

@@ -1,0 +1,129 @@
+"""The library's only calls of eigh, SVD and QR. None raises, and finite matrices get no NaN.
+
+On CUDA, torch forms each QR's Q in a loop over the batch, and loops over all but small SVDs too.
+So an accelerator factors the Gram matrix instead, and leaves to the loop only the items that are
+too ill-conditioned for that.
+"""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .. import tuning
+from .batches import per_item, redo
+from .matrices import frobenius, identity, in_double, in_precision_of, is_double
+from .noise import fixed_noise
+from .underflow import Factorise, attempt, with_noise
+
+_LONGEST_BATCHED = 32  # the side up to which CUDA has an SVD of whole batches
+
+
+def on_accelerator(a: Tensor) -> bool:
+    return not a.is_cpu
+
+
+def _is_small(a: Tensor) -> bool:
+    return max(a.shape[-2:]) <= _LONGEST_BATCHED
+
+
+def _safely(factorise: Factorise, a: Tensor) -> list[Tensor]:
+    # The batched kernels are not LAPACK's, and a look would make each of them wait for the device.
+    looks = a.is_cpu or not _is_small(a)
+    return attempt(factorise, a, looks) or with_noise(factorise, a)
+
+
+_direct_svd = partial(_safely, partial(torch.linalg.svd, full_matrices=False))
+_direct_svdvals = partial(_safely, lambda a: [torch.linalg.svdvals(a)])
+
+
+def _direct_qr(a: Tensor, mode: str = "reduced") -> list[Tensor]:
+    factorise = partial(torch.linalg.qr, mode=mode)
+    if factors := attempt(factorise, a):
+        return factors
+    # Each column has its own scale, and so its own rounding.
+    scale = a.detach().abs().amax(-2, keepdim=True).clamp_min(torch.finfo(a.dtype).tiny)
+    q, r = with_noise(factorise, a / scale)
+    return [q, r * scale]
+
+
+def eigh(a: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvalues of Hermitian matrices, the smallest first, and their eigenvectors."""
+    values, vectors = _safely(torch.linalg.eigh, a)
+    return values, vectors
+
+
+def eigvalsh(a: Tensor) -> Tensor:
+    return _safely(lambda z: [torch.linalg.eigvalsh(z)], a)[0]
+
+
+def qr(a: Tensor, mode: str = "reduced") -> tuple[Tensor, Tensor]:
+    """As torch's, at any rank. The signs of R's diagonal are arbitrary."""
+    direct, (n, p) = partial(_direct_qr, mode=mode), a.shape[-2:]
+    if not on_accelerator(a):
+        q, r = direct(a)
+        return q, r
+    columns = a[..., :n]
+    if mode == "complete" and p < n:
+        columns = torch.cat([a, fixed_noise((n, n - p), a).expand(*a.shape[:-1], n - p)], -1)
+    q, r, failed = _cholesky_qr(columns)
+    r = torch.cat([r, q.mH @ a[..., n:]], -1) if p > n else r[..., :p]
+    q, r = redo([q.clone(), r.clone()], failed, direct, (a,))
+    return q, r
+
+
+def svd(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The thin U, the singular values from the largest down, and V^H, at any rank."""
+    n, p = a.shape[-2:]
+    if not on_accelerator(a) or _is_small(a) or (is_double(a) and min(n, p) > _LONGEST_BATCHED):
+        left, values, right = _direct_svd(a)
+    elif n < p:
+        left, values, right = svd(a.mT)
+        left, right = right.mT, left.mT
+    elif not is_double(a):
+        left, values, right = svd_by_gram(a)
+    else:
+        q, r, failed = _cholesky_qr(a)
+        turn, values, right = _direct_svd(r)
+        factors = [q @ turn, values.clone(), right.resolve_conj().clone()]
+        left, values, right = redo(factors, failed, _direct_svd, (a,))
+    return left, values, right
+
+
+def svdvals(a: Tensor) -> Tensor:
+    """The singular values from the largest down, with their derivatives."""
+    if not on_accelerator(a) or _is_small(a) or min(a.shape[-2:]) > _LONGEST_BATCHED:
+        return _direct_svdvals(a)[0]
+    _, r, failed = _cholesky_qr(a.mT if a.shape[-2] < a.shape[-1] else a)
+    return redo([_direct_svdvals(r)[0].clone()], failed, _direct_svdvals, (a,))[0]
+
+
+def svd_by_gram(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """`svd` of tall or square matrices in single precision, from a^H a in double."""
+    exact = in_double(a)
+    squares, vectors = eigh((exact.mH @ exact).neg_())
+    values = squares.neg().sqrt()
+    factors = [exact @ vectors / values.unsqueeze(-2), values, vectors.mH.resolve_conj()]
+    failed = ~(values[..., -1] > tuning.GRAM_COSINE * values[..., 0])
+    left, values, right = (
+        in_precision_of(a, each) for each in redo(factors, failed, _direct_svd, (exact,))
+    )
+    return left, values, right
+
+
+def _cholesky_qr(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Q and R of tall or square matrices, and the items for which they are only placeholders.
+
+    One pass leaves Q off by epsilon times the squared condition number. Where that is well under
+    one, a second pass makes the factors as exact as Householder's. The first only preconditions,
+    so it needs no derivative.
+    """
+    first, info = torch.linalg.cholesky_ex(a.detach().mH @ a.detach(), upper=True)
+    one, failed = identity(first), info != 0
+    first = torch.where(per_item(failed, a), one, first)
+    q = torch.linalg.solve_triangular(first, a, upper=True, left=False)
+    gram = q.mH @ q
+    failed = failed | ~(frobenius(gram.detach() - one) < tuning.WELL_CONDITIONED)
+    second = torch.linalg.cholesky_ex(torch.where(per_item(failed, a), one, gram), upper=True).L
+    q = torch.linalg.solve_triangular(second, q, upper=True, left=False)
+    return q, torch.where(per_item(failed, a), one, second @ first), failed
