@@ -6,6 +6,7 @@ READY := $(VENV)/.built
 CORE := $(wildcard csrc/*/*) csrc/write_tuning.py torch_stiefel_log/tuning.py setup.py
 
 .PHONY: demo test soak lint strict-core sanitize examples kv-cache molecules paper bench
+.PHONY: fine-tune reduced-models
 .PHONY: compilers check-arm wheel check-package check-oldest check-newest check-install
 
 demo: $(READY)
@@ -51,6 +52,13 @@ examples: $(READY)
 
 kv-cache: $(READY)
 	$(BIN)/python examples/kv_cache.py configs/kv_cache.toml
+
+fine-tune: $(READY)
+	$(BIN)/python examples/fine_tune.py configs/fine_tune.toml
+
+# CONFIG may name a config of your own, such as one that reads your file.
+reduced-models: $(READY)
+	$(BIN)/python examples/reduced_models.py $(or $(CONFIG),configs/reduced_models.toml)
 
 molecules: $(READY)
 	$(BIN)/python -m pip install -q qm9pack

@@ -123,7 +123,7 @@ LAYERS = {
     "NestedProjection": ((N, P), "vectors", 1),
     "SubspaceClassifier": ((N, P, 2), "vectors", 0),
 }
-CHANGE_THEIR_ARGUMENT = {"constrain", "follow_geodesics", "project_"}
+CHANGE_THEIR_ARGUMENT = {"constrain", "follow_geodesics", "parametrize", "project_", "unconstrain"}
 NAMES = [*METHODS, *FUNCTIONS, *LAYERS]
 
 

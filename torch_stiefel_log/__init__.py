@@ -2,8 +2,9 @@
 
 from . import geoopt_import, nn  # noqa: F401  (it must come before any import of geoopt)
 from .analysis.angles import principal_angles
-from .analysis.averages import chordal_mean, frechet_median
+from .analysis.averages import chordal_mean, frechet_median, tangent_mean
 from .analysis.clustering import kmeans
+from .analysis.grids import interpolate_grid
 from .analysis.interpolation import interpolate
 from .analysis.pca import tangent_pca
 from .manifolds.kinds import Flag, Grassmann, Stiefel
@@ -16,6 +17,8 @@ from .solvers.policy import Solver
 from .training.averaging import average_states, project_
 from .training.constrain import constrain
 from .training.following import follow_geodesics
+from .training.parametrize import parametrize
+from .training.unconstrain import unconstrain
 
 __version__ = "0.3.0"
 
@@ -36,9 +39,13 @@ __all__ = [
     "frechet_median",
     "has_core",
     "interpolate",
+    "interpolate_grid",
     "kmeans",
     "nn",
+    "parametrize",
     "principal_angles",
     "project_",
+    "tangent_mean",
     "tangent_pca",
+    "unconstrain",
 ]

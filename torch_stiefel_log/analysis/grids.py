@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-import geoopt
 import numpy as np
 import torch
 from torch import Tensor
+
+import geoopt
 
 from ..arguments import require_choice
 from ..autograd.modes import opaque

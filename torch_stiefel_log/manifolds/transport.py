@@ -1,7 +1,8 @@
 """Parallel transport to a given frame."""
 
-import geoopt
 from torch import Tensor
+
+import geoopt
 
 from ..autograd.closed_forms import Reframe
 from ..autograd.modes import opaque_to_old_torch

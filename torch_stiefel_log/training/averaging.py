@@ -8,14 +8,13 @@ import torch
 from torch import Tensor
 
 from ..arguments import require_module
-from ..autograd.modes import exact_arithmetic
-from ..linalg.matrices import epsilon, in_double
+from ..linalg.matrices import in_double
 from ..manifolds.inputs import as_real_tensor
 from ..manifolds.mean import frechet_mean
 from ..solvers.failure import ConvergenceError
-from .constrain import nearest_frames
 from .records import frames_of, name_weights
 from .shards import assign_, laid_out_like, whole
+from .starts import nearest_frames
 from .weights import as_frames, as_weight, base_of
 
 
@@ -30,9 +29,9 @@ def project_(model: torch.nn.Module) -> torch.nn.Module:
     for name, tensor, manifold in frames_of(model):
         if id(tensor) not in repaired and not tensor.is_meta:
             weight = whole(tensor.detach())
-            x, remedy = in_double(as_frames(manifold, weight)), "Load or initialise it again."
-            with exact_arithmetic(x):
-                frames = nearest_frames(name, x, min(epsilon(weight), 1e-6), remedy)
+            frames = nearest_frames(
+                name, as_frames(manifold, weight), "Load or initialise it again."
+            )
             repaired[id(tensor)] = tensor, as_weight(manifold, frames).to(weight)
     for tensor, values in repaired.values():
         assign_(tensor, values)

@@ -30,40 +30,82 @@ def _on_frames(name: str, result: str = "weights") -> Callable[..., Any]:
 
 
 class WeightManifold(geoopt.Manifold):
-    """The product of `heads` copies of `base`, for geoopt's optimisers, on weights of one `shape`.
+    """The product of copies of `base`, for geoopt's optimisers, on weights of one `shape`.
 
-    A weight `(out, ...)` is `heads` matrices of `out / heads` rows. Each is a frame, or the
-    transpose of one if it is wide.
+    A weight is one matrix `(out, ...)`, or if `stacked` many, `(..., out, in)`. If it is
+    `transposed`, `out` and the next dimension are swapped. Each matrix is `heads` blocks of
+    `out / heads` rows, and each block is a frame, or the transpose of one if it is wide.
     """
 
     name = "Weight"
     reversible = False
+    stacked = transposed = False  # for pickles of format 3
 
-    def __init__(self, base: geoopt.Manifold, shape: tuple[int, ...], heads: int) -> None:
+    def __init__(
+        self,
+        base: geoopt.Manifold,
+        shape: tuple[int, ...],
+        heads: int,
+        stacked: bool = False,
+        transposed: bool = False,
+    ) -> None:
         super().__init__()
         self.base, self.shape, self.heads = base, shape, heads
+        self.stacked, self.transposed = stacked, transposed
 
     @property
     def ndim(self) -> int:
         return len(self.shape)
 
     @property
+    def layout(self) -> tuple[int, bool, bool]:
+        return self.heads, self.stacked, self.transposed
+
+    @property
+    def _out(self) -> int:
+        """The dimension of the outputs, counted from the end, once they come first."""
+        return -2 if self.stacked else -self.ndim
+
+    @property
+    def _plain_shape(self) -> list[int]:
+        shape, out = list(self.shape), self._out
+        if self.transposed:
+            shape[out], shape[out + 1] = shape[out + 1], shape[out]
+        return shape
+
+    @property
+    def outputs(self) -> int:
+        """The rows of one matrix."""
+        return self._plain_shape[self._out]
+
+    @property
+    def block_shape(self) -> tuple[int, int, int]:
+        """How many blocks there are, and the rows and columns of each."""
+        shape, out = self._plain_shape, self._out
+        count = math.prod(shape[:out]) * self.heads
+        return count, shape[out] // self.heads, math.prod(shape[out + 1 :])
+
+    @property
     def is_wide(self) -> bool:
-        return self.shape[0] // self.heads < math.prod(self.shape[1:])
+        return self.block_shape[1] < self.block_shape[2]
 
     @property
     def frame_shape(self) -> list[int]:
         """n and p."""
-        return sorted([self.shape[0] // self.heads, math.prod(self.shape[1:])], reverse=True)
+        return sorted(self.block_shape[1:], reverse=True)
 
     def as_frames(self, weights: Tensor) -> Tensor:
-        """`(..., *shape)` as `(..., heads, n, p)`. It is a view if the weights are contiguous."""
-        batch, rows = weights.shape[: -self.ndim], weights.shape[-self.ndim] // self.heads
-        matrices = weights.reshape(*batch, self.heads, rows, math.prod(self.shape[1:]))
-        return matrices.mT if self.is_wide else matrices
+        """`(..., *shape)` as `(..., count, n, p)`. It is a view where the strides allow."""
+        batch, sizes = weights.shape[: -self.ndim], self.block_shape
+        if self.transposed:
+            weights = weights.transpose(self._out, self._out + 1)
+        blocks = weights.reshape(*batch, *sizes)
+        return blocks.mT if sizes[1] < sizes[2] else blocks
 
     def as_weight(self, frames: Tensor) -> Tensor:
-        return (frames.mT if self.is_wide else frames).reshape(*frames.shape[:-3], *self.shape)
+        blocks = frames.mT if self.is_wide else frames
+        weights = blocks.reshape(*frames.shape[:-3], *self._plain_shape)
+        return weights.transpose(self._out, self._out + 1) if self.transposed else weights
 
     projx = _on_frames("projx")
     proju = _on_frames("proju")
@@ -84,24 +126,23 @@ class WeightManifold(geoopt.Manifold):
         return length[(..., *[None] * self.ndim)] if keepdim else length
 
     def component_inner(self, x: Tensor, u: Tensor, v: Tensor | None = None) -> Tensor:
-        """Each head's own inner product, at each of its rows."""
+        """Each block's own inner product, at each of its entries."""
         frames = (self.as_frames(z) for z in (x, u, v) if z is not None)
-        by_head: Tensor = self.base.component_inner(*frames)[..., 0, 0]
-        by_row = by_head.repeat_interleave(self.shape[0] // self.heads, -1)
-        return by_row[(..., *[None] * (self.ndim - 1))]
+        by_block: Tensor = self.base.component_inner(*frames)
+        return self.as_weight(by_block.expand(*by_block.shape[:-2], *self.frame_shape))
 
     def _check_shape(self, shape: tuple[int, ...], name: str) -> tuple[bool, str | None]:
         fits = tuple(shape[-self.ndim :]) == self.shape
         return fits, None if fits else f"{name} must end in {self.shape}, not {tuple(shape)}"
 
     def extra_repr(self) -> str:
-        return f"shape={self.shape}, heads={self.heads}"
+        flags = ", stacked=True" * self.stacked + ", transposed=True" * self.transposed
+        return f"shape={self.shape}, heads={self.heads}{flags}"
 
-
-def weight_manifold(base: geoopt.Manifold, shape: tuple[int, ...], heads: int) -> geoopt.Manifold:
-    """`base` itself if the weight is a frame as it stands."""
-    is_frame = heads == 1 and len(shape) == 2 and shape[0] >= shape[1]
-    return base if is_frame else WeightManifold(base, shape, heads)
+    def simplified(self) -> geoopt.Manifold:
+        """`base` itself if the weight is a frame as it stands."""
+        is_frame = self.ndim == 2 and self.heads == 1 and not (self.is_wide or self.transposed)
+        return self.base if is_frame else self
 
 
 def base_of(manifold: geoopt.Manifold) -> geoopt.Manifold:

@@ -1,0 +1,218 @@
+"""The modules that compute a parametrized weight, and their place in torch's machinery.
+
+A map holds its free tensors itself, and gives torch no `original`. So the parameter that it
+replaces is left as it is, and a tied weight has one set of keys.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import Literal, Self
+
+import torch
+from torch import Tensor
+from torch.nn import Module, Parameter
+from torch.nn.utils import parametrize as torch_parametrize
+
+from ..autograd.modes import exact_arithmetic
+from ..linalg.matrices import in_double
+from ..manifolds.inputs import working_dtype
+from ..manifolds.mean import unscaled
+from .starts import Start, start_frames
+from .weights import WeightManifold
+
+Spectrum = Literal["ones", "fixed"]
+
+
+class GeodesicMap(Module):
+    """`expmap(base, free)`, or with a fixed spectrum that times diag(s) `expmap(V, free')`^H.
+
+    The buffers are in single precision at least, and the free tensors in the model's dtype.
+    """
+
+    base: Tensor
+    singular_values: Tensor
+    right_base: Tensor
+    base_gain: Tensor
+
+    def __init__(
+        self, label: str, layout: WeightManifold, like: Tensor, spectrum: Spectrum, gain: bool
+    ) -> None:
+        super().__init__()
+        self.label, self.spectrum, self.has_gain = label, spectrum, gain
+        self.layout = layout
+        count, rows, _ = layout.block_shape
+        n, p = layout.frame_shape
+        # One frame's free tensors are matrices, which optimisers such as Muon need.
+        stack = (count,) if count > 1 else ()
+        held = like.new_empty(0, dtype=working_dtype(like, label))
+        self.free = Parameter(like.new_zeros(*stack, n, p))
+        self.register_buffer("base", held.new_zeros(*stack, n, p))
+        if spectrum == "fixed":
+            self.right_free = Parameter(like.new_zeros(*stack, p, p))
+            self.register_buffer("right_base", held.new_zeros(*stack, p, p))
+            self.register_buffer("singular_values", held.real.new_zeros(*stack, p))
+        if gain:
+            self.free_gain = Parameter(like.real.new_zeros(count * rows))
+            self.register_buffer("base_gain", held.real.new_ones(count * rows))
+
+    def forward(self) -> Tensor:
+        if self.base.is_meta:
+            return self.free.new_empty(self.layout.shape)
+        frames = self._end(self.base, self.free)
+        if self.spectrum == "fixed":
+            right = self._end(self.right_base, self.right_free)
+            with _exact(frames):
+                frames = (frames * self.singular_values.unsqueeze(-2)) @ right.mH
+        frames = frames.reshape(-1, *frames.shape[-2:])
+        if self.has_gain:
+            frames = frames * self._by_output((self.base_gain + self.free_gain).real)
+        return self.layout.as_weight(frames).to(self.free.dtype).contiguous()
+
+    def _end(self, base: Tensor, free: Tensor) -> Tensor:
+        working = working_dtype(free, self.label)
+        try:
+            return unscaled(self.layout.base).expmap(base.to(working), free.to(working))
+        except ValueError as error:
+            raise ValueError(
+                f"{self.label} cannot be computed from its base x and its free tensor u. After "
+                "to_empty, load a state or assign the weight. After a step that was not finite, "
+                f"lower the learning rate and resume from a checkpoint. The cause: {error}"
+            ) from None
+
+    def _by_output(self, gains: Tensor) -> Tensor:
+        count, rows, _ = self.layout.block_shape
+        return gains.view(count, 1, rows) if self.layout.is_wide else gains.view(count, rows, 1)
+
+    @torch.no_grad()
+    def move_to(self, weight: Tensor, start: Start, remedy: str) -> None:
+        """Put the base at `weight`, or as near as it can be, and set the free tensors to zero."""
+        matrices = self.layout.as_frames(weight)
+        exact = in_double(matrices)
+        if self.spectrum == "fixed":
+            if not exact.isfinite().all():
+                raise ValueError(f"{self.label} holds NaN or inf. Load or initialise it again.")
+            left, singular_values, right = torch.linalg.svd(exact, full_matrices=False)
+            values = {"base": left, "singular_values": singular_values, "right_base": right.mH}
+            gains = torch.ones_like(self._sum_by_output(exact.real))
+        else:
+            frames = start_frames(self.label, matrices, start, remedy)
+            values = {"base": exact if frames is None else frames}
+            fit = self._sum_by_output((values["base"].conj() * exact).real)
+            squares = self._sum_by_output(values["base"].abs().square())
+            gains = torch.where(squares > 0, fit / squares, 1)
+        for name, value in (values | ({"base_gain": gains} if self.has_gain else {})).items():
+            self.get_buffer(name).copy_(value.reshape_as(self.get_buffer(name)))
+        for free in self.parameters():
+            free.zero_()
+
+    def _sum_by_output(self, frames: Tensor) -> Tensor:
+        return frames.sum(-2 if self.layout.is_wide else -1)
+
+    def right_inverse(self, weight: Tensor) -> tuple[()]:
+        """What torch calls for `layer.weight = weight`."""
+        if weight.shape != self.layout.shape or weight.is_complex() > self.free.is_complex():
+            raise ValueError(
+                f"{self.label} has shape {self.layout.shape} and dtype {self.free.dtype}, and "
+                f"cannot take {tuple(weight.shape)} of {weight.dtype}. To change either, "
+                "unconstrain it first."
+            )
+        if not self.base.is_meta:
+            self.move_to(weight, "nearest", "Assign a finite weight of full rank.")
+        return ()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """A conversion to half precision moves the buffers, but does not round them."""
+        held = dict(self.named_buffers(recurse=False))
+        super()._apply(fn, recurse)
+        for name, old in held.items():
+            new = self.get_buffer(name)
+            if (working := working_dtype(new, name)) != new.dtype:
+                self._buffers[name] = (new if old.is_meta else old).to(new.device, working)
+        return self
+
+    def extra_repr(self) -> str:
+        return f"spectrum={self.spectrum!r}, gain={self.has_gain}"
+
+
+def _exact(like: Tensor) -> contextlib.AbstractContextManager[object]:
+    if torch.compiler.is_compiling():  # which cannot follow a change of the TF32 setting
+        return torch.autocast(like.device.type, enabled=False)
+    return exact_arithmetic(like)
+
+
+class TiedMap(Module):
+    """Stands for a map that another module holds."""
+
+    def __init__(self, leader: GeodesicMap) -> None:
+        super().__init__()
+        self.leader = (leader,)  # in a tuple, so that it is no submodule
+
+    def forward(self) -> Tensor:
+        weight: Tensor = self.leader[0]()
+        return weight
+
+    def right_inverse(self, weight: Tensor) -> tuple[()]:
+        return self.leader[0].right_inverse(weight)
+
+
+class _Placeholder(Module):
+    """Spares a map the assignment that torch makes when it is registered."""
+
+    def right_inverse(self, weight: Tensor) -> tuple[()]:
+        return ()
+
+
+def _chain(module: Module, attribute: str) -> torch.nn.ModuleList:
+    chain: torch.nn.ModuleList = vars(module)["_modules"]["parametrizations"][attribute]
+    return chain
+
+
+def map_of(module: Module, attribute: str) -> GeodesicMap | None:
+    """Our map behind `module.attribute`, if that alone computes it."""
+    if not torch_parametrize.is_parametrized(module, attribute):
+        return None
+    first, *others = _chain(module, attribute)
+    first = first.leader[0] if isinstance(first, TiedMap) else first
+    return first if isinstance(first, GeodesicMap) and not others else None
+
+
+def attach(module: Module, attribute: str, source: Module) -> None:
+    """Have `source` compute the attribute, in place of a parameter or a parametrization."""
+    if torch_parametrize.is_parametrized(module, attribute):
+        detach(module, attribute, Parameter(torch.empty(0)))
+    order = _parameter_order(module)
+    _separate_class(module)
+    torch_parametrize.register_parametrization(module, attribute, _Placeholder(), unsafe=True)
+    _chain(module, attribute)[0] = source.train(module.training)
+    vars(_chain(module, attribute))["parameter_order"] = order
+
+
+def detach(module: Module, attribute: str, parameter: Parameter) -> None:
+    """Put `parameter` in the place of a parametrization."""
+    order = _parameter_order(module)
+    _separate_class(module)
+    # torch's own removal writes to the old tensor, or leaves a frozen weight as a buffer.
+    delattr(type(module), attribute)
+    chains = vars(module)["_modules"]["parametrizations"]
+    del chains[attribute]
+    if not chains:
+        del module.parametrizations
+        module.__class__ = type(module).__bases__[0]
+    setattr(module, attribute, parameter)
+    for name in order:
+        if name in module._parameters:
+            module._parameters[name] = module._parameters.pop(name)
+
+
+def _parameter_order(module: Module) -> tuple[str, ...]:
+    """As it was before any map. An optimiser's saved state relies on it."""
+    chains = vars(module)["_modules"].get("parametrizations", {})
+    orders = (vars(chain).get("parameter_order") for chain in chains.values())
+    return next(filter(None, orders), tuple(module._parameters))
+
+
+def _separate_class(module: Module) -> None:
+    """torch keeps a parametrized weight on the module's class, which deep copies share."""
+    if torch_parametrize.is_parametrized(module):
+        shared = type(module)
+        module.__class__ = type(shared.__name__, shared.__bases__, dict(vars(shared)))

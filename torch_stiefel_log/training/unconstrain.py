@@ -1,0 +1,64 @@
+"""Turning constrained and parametrized weights back into plain parameters."""
+
+from typing import TypeVar
+
+import torch
+from torch.nn import Module, Parameter
+
+from ..autograd.modes import exact_arithmetic
+from .parametrization import detach
+from .selection import Pattern, Weight, select
+from .shards import is_sharded
+
+Model = TypeVar("Model", bound=Module)
+
+
+def unconstrain(model: Model, pattern: Pattern = "*") -> Model:
+    """Undo `constrain` and `parametrize` for the weights that match `pattern`.
+
+    Each keeps its value and becomes a plain `nn.Parameter`, and no hook or record stays behind, so
+    the model saves and loads without this library. The library's own layers keep their frames.
+
+    Parameters
+    ----------
+    model : Module
+        It is changed in place. To go on training it, pass a `copy.deepcopy`.
+    pattern : str or list of str
+        Shell-style patterns on the weights' names. Weights that are plain are left alone.
+
+    Returns
+    -------
+    Module
+        The model.
+
+    Raises
+    ------
+    ValueError
+        For a pattern that matches nothing, or a parametrized weight that is sharded. Nothing has
+        changed.
+
+    Examples
+    --------
+    >>> layer = torch.nn.Linear(8, 4)
+    >>> moved = tsl.parametrize(layer, "weight", spectrum="fixed")
+    >>> list(tsl.unconstrain(layer).state_dict())
+    ['weight', 'bias']
+    """
+    weights = select(model, pattern)
+    mapped = [(weight, _plain(weight)) for weight in weights if weight.map]
+    for weight, parameter in mapped:
+        for place in weight.places:
+            detach(*place, parameter)
+    return model
+
+
+def _plain(weight: Weight) -> Parameter:
+    source = weight.map
+    assert source is not None
+    if is_sharded(source.free) or source.free.shape != source.base.shape:
+        raise ValueError(
+            f"{weight.name} is sharded. Gather the full state_dict, load it into a parametrized "
+            "model that is not sharded, and unconstrain that."
+        )
+    with torch.inference_mode(False), exact_arithmetic(source.base):
+        return Parameter(weight.value.clone(), weight.requires_grad)
