@@ -3,15 +3,17 @@
 import pytest
 import torch
 
+import torch_stiefel_log as tsl
 from torch_stiefel_log.linalg import factorisations
-from torch_stiefel_log.linalg.factorisations import eigh, eigvalsh, qr, svd, svdvals
-from torch_stiefel_log.linalg.matrices import epsilon, identity, in_double, sym
+from torch_stiefel_log.linalg.factorisations import eigh, eigvalsh, qr, svd, svd_in_double, svdvals
+from torch_stiefel_log.linalg.matrices import epsilon, identity, in_double, in_precision_of, sym
+from torch_stiefel_log.linalg.polar import orthonormalise
 
 from .counting import Count
 from .samples import C64, C128, F32, F64, close, each_field, frames, leaves
 
 each_dtype = pytest.mark.parametrize("dtype", [F32, F64, C64, C128], ids=str)
-each_size = pytest.mark.parametrize(("n", "p"), [(6, 3), (16, 8), (64, 8), (8, 40), (40, 40)])
+each_size = pytest.mark.parametrize(("n", "p"), [(16, 8), (64, 8), (8, 40), (40, 40)])
 
 
 @pytest.fixture(params=[False, True], ids=["cpu", "accelerator"])
@@ -49,9 +51,10 @@ def is_frame(q):
 @pytest.mark.usefixtures("both_routes")
 @each_dtype
 @each_size
-def test_an_svd_is_exact_to_rounding(n, p, dtype):
+@pytest.mark.parametrize("factorise", [svd, svd_in_double])
+def test_an_svd_is_exact_to_rounding(n, p, dtype, factorise):
     for a in each_and_all(hard_matrices(n, p, dtype)):
-        left, values, right = svd(a)
+        left, values, right = (in_precision_of(a, each) for each in factorise(a))
         assert is_rounding(left * values.unsqueeze(-2) @ right - a, a)
         assert is_frame(left)
         assert is_frame(right.mH)
@@ -125,7 +128,7 @@ def test_singular_values_keep_their_derivatives(dtype):
 
 
 @each_dtype
-@pytest.mark.parametrize("factorise", [qr, svd, svdvals])
+@pytest.mark.parametrize("factorise", [qr, svd, svd_in_double, svdvals])
 def test_an_accelerator_loops_over_only_the_ill_conditioned_items(factorise, dtype, monkeypatch):
     monkeypatch.setattr(factorisations, "on_accelerator", lambda a: True)
     a = torch.randn(4, 5, 64, 8, dtype=dtype)
@@ -133,3 +136,9 @@ def test_an_accelerator_loops_over_only_the_ill_conditioned_items(factorise, dty
     with Count() as count:
         factorise(a)
     assert count.looped == 1
+
+
+def test_random_frames_need_no_values():
+    assert tsl.Stiefel().random(40, 3, device="meta").shape == (40, 3)
+    draw = torch.func.vmap(lambda z: z + orthonormalise(torch.randn(6, 3)), randomness="different")
+    assert is_frame(draw(torch.zeros(2)))

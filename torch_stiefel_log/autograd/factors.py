@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..geometry.frames import nearest_frame, require_finite
 from ..geometry.metric import Geometry
-from ..linalg.factorisations import svd
+from ..linalg.factorisations import svd, svd_in_double
 from ..linalg.matrices import add_identity_, epsilon, frobenius, in_double, largest, sym
 from ..linalg.polar import polar
 from .closed_forms import ClosedForm
@@ -116,7 +116,7 @@ class LeadingVectors(ClosedForm):
     def formula(self, order: int, *inputs: Tensor) -> Tensor:
         require_finite(inputs[0], "features")
         features, p = in_double(inputs[0]), self.p
-        left, values, right = svd(features.detach())
+        left, values, right = svd_in_double(inputs[0].detach())
         first = frame = _fix_phases(left[..., :p], features.detach())
         if order == 0:
             return frame.to(inputs[0])

@@ -16,6 +16,8 @@ from .matrices import frobenius, identity, in_double, in_precision_of, is_double
 from .noise import fixed_noise
 from .underflow import Factorise, attempt, with_noise
 
+Svd = tuple[Tensor, Tensor, Tensor]
+
 _LONGEST_BATCHED = 32  # the side up to which CUDA has an SVD of whole batches
 
 
@@ -25,6 +27,10 @@ def on_accelerator(a: Tensor) -> bool:
 
 def _is_small(a: Tensor) -> bool:
     return max(a.shape[-2:]) <= _LONGEST_BATCHED
+
+
+def _would_loop(a: Tensor) -> bool:
+    return on_accelerator(a) and not _is_small(a)
 
 
 def _safely(factorise: Factorise, a: Tensor) -> list[Tensor]:
@@ -72,43 +78,63 @@ def qr(a: Tensor, mode: str = "reduced") -> tuple[Tensor, Tensor]:
     return q, r
 
 
-def svd(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def unchecked_qr(a: Tensor) -> tuple[Tensor, Tensor]:
+    """torch's own, for matrices that have no structure and may have no values."""
+    q, r = torch.linalg.qr(a)
+    return q, r
+
+
+def svd(a: Tensor) -> Svd:
     """The thin U, the singular values from the largest down, and V^H, at any rank."""
-    n, p = a.shape[-2:]
-    if not on_accelerator(a) or _is_small(a) or (is_double(a) and min(n, p) > _LONGEST_BATCHED):
-        left, values, right = _direct_svd(a)
-    elif n < p:
-        left, values, right = svd(a.mT)
-        left, right = right.mT, left.mT
-    elif not is_double(a):
-        left, values, right = svd_by_gram(a)
-    else:
-        q, r, failed = _cholesky_qr(a)
-        turn, values, right = _direct_svd(r)
-        factors = [q @ turn, values.clone(), right.resolve_conj().clone()]
-        left, values, right = redo(factors, failed, _direct_svd, (a,))
+    if _would_loop(a) and not is_double(a):
+        return svd_by_gram(a)
+    is_narrow = min(a.shape[-2:]) <= _LONGEST_BATCHED
+    left, values, right = (
+        _on_long_side(_triangle_svd, a) if _would_loop(a) and is_narrow else _direct_svd(a)
+    )
+    return left, values, right
+
+
+def svd_in_double(a: Tensor) -> Svd:
+    """`svd` with factors in double precision, which err by less than a's own rounding."""
+    if _would_loop(a) and not is_double(a):
+        return _on_long_side(_gram_svd, in_double(a))
+    return svd(in_double(a))
+
+
+def svd_by_gram(a: Tensor) -> Svd:
+    """`svd` in single precision, from the Gram matrix in double."""
+    left, values, right = (in_precision_of(a, z) for z in _on_long_side(_gram_svd, in_double(a)))
     return left, values, right
 
 
 def svdvals(a: Tensor) -> Tensor:
     """The singular values from the largest down, with their derivatives."""
-    if not on_accelerator(a) or _is_small(a) or min(a.shape[-2:]) > _LONGEST_BATCHED:
+    if not _would_loop(a) or min(a.shape[-2:]) > _LONGEST_BATCHED:
         return _direct_svdvals(a)[0]
     _, r, failed = _cholesky_qr(a.mT if a.shape[-2] < a.shape[-1] else a)
     return redo([_direct_svdvals(r)[0].clone()], failed, _direct_svdvals, (a,))[0]
 
 
-def svd_by_gram(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """`svd` of tall or square matrices in single precision, from a^H a in double."""
-    exact = in_double(a)
-    squares, vectors = eigh((exact.mH @ exact).neg_())
+def _on_long_side(svd_of_tall: Factorise, a: Tensor) -> Svd:
+    is_wide = a.shape[-2] < a.shape[-1]
+    left, values, right = svd_of_tall(a.mT if is_wide else a)
+    return (right.mT, values, left.mT) if is_wide else (left, values, right)
+
+
+def _gram_svd(a: Tensor) -> list[Tensor]:
+    """It works in double precision, and keeps the digits of single."""
+    squares, vectors = eigh((a.mH @ a).neg_())
     values = squares.neg().sqrt()
-    factors = [exact @ vectors / values.unsqueeze(-2), values, vectors.mH.resolve_conj()]
+    factors = [a @ vectors / values.unsqueeze(-2), values, vectors.mH.resolve_conj()]
     failed = ~(values[..., -1] > tuning.GRAM_COSINE * values[..., 0])
-    left, values, right = (
-        in_precision_of(a, each) for each in redo(factors, failed, _direct_svd, (exact,))
-    )
-    return left, values, right
+    return redo(factors, failed, _direct_svd, (a,))
+
+
+def _triangle_svd(a: Tensor) -> list[Tensor]:
+    q, r, failed = _cholesky_qr(a)
+    turn, values, right = _direct_svd(r)
+    return redo([q @ turn, values, right.resolve_conj()], failed, _direct_svd, (a,))
 
 
 def _cholesky_qr(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:

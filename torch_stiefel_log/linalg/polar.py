@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import tuning
-from .factorisations import qr, svd
+from .factorisations import qr, svd, unchecked_qr
 from .matrices import add_identity_, epsilon, frobenius, identity, largest
 
 
@@ -67,11 +67,19 @@ def cholesky_orthonormalise(a: Tensor) -> Tensor:
 
 def complement(frame: Tensor, towards: Tensor) -> Tensor:
     """min(p, n - p) orthonormal columns normal to `frame` whose span with it holds `towards`."""
-    return orthonormalise(torch.cat([frame, towards], -1))[..., frame.shape[-1] :]
+    return gram_schmidt(torch.cat([frame, towards], -1))[..., frame.shape[-1] :]
 
 
-def orthonormalise(a: Tensor) -> Tensor:
-    """The Q of a QR decomposition with the signs of Gram-Schmidt, at any rank."""
-    q, r = qr(a)
+def gram_schmidt(a: Tensor) -> Tensor:
+    """The Q of a QR decomposition with a positive diagonal, at any rank."""
+    return _with_positive_diagonal(*qr(a))
+
+
+def orthonormalise(gaussian: Tensor) -> Tensor:
+    """The same for random matrices. It reads no value, so it works on `meta` and in a graph."""
+    return _with_positive_diagonal(*unchecked_qr(gaussian))
+
+
+def _with_positive_diagonal(q: Tensor, r: Tensor) -> Tensor:
     diagonal = r.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
     return q * diagonal.masked_fill(diagonal == 0, 1).sgn()
