@@ -88,9 +88,18 @@ def _merge(m, points, weights):
     return tsl.average_states(model, [{"base": each} for each in points], weights)
 
 
+def _signed(weights):
+    return weights * weights.new_tensor([1, 1, -0.5, 1])
+
+
 def _curve(m, times, points):
     curve = tsl.interpolate(m, times, points)
     return curve(times[1:] / 2), curve.bases, curve.terms
+
+
+def _grid(m, times, points):
+    surface = tsl.interpolate_grid(m, [times[:2], times[2:]], points.unflatten(0, (2, 2)))
+    return surface(torch.stack([times[:2].mean(), times[2:].mean()]))
 
 
 def _pca(m, points):
@@ -104,7 +113,9 @@ FUNCTIONS = {
     "frechet_median": lambda m, points, weights: tsl.frechet_median(m, points, weights),
     "chordal_mean": lambda m, points, weights: tsl.chordal_mean(m, points, weights),
     "principal_angles": lambda m, x, y: tsl.principal_angles(x[..., :2], y),
+    "tangent_mean": lambda m, points, weights: tsl.tangent_mean(m, points, _signed(weights)),
     "interpolate": _curve,
+    "interpolate_grid": _grid,
     "tangent_pca": _pca,
     "kmeans": lambda m, points: tsl.kmeans(m, points, 2),
     "average_states": _merge,

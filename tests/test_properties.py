@@ -135,7 +135,7 @@ GRAPHS = {
     "trace": lambda module, inputs: torch.jit.trace(module, inputs, check_trace=False),
 }
 # Their work depends on their values, which a graph cannot hold.
-FITS = {"interpolate", "tangent_pca", "kmeans", "average_states"}
+FITS = {"interpolate", "interpolate_grid", "tangent_pca", "kmeans", "average_states"}
 # The compiler takes seconds for each name, so `make soak` has the others.
 QUICK = {"dist2", "interpolate"}
 

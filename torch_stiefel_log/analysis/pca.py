@@ -9,6 +9,7 @@ import geoopt
 
 from ..arguments import require_count
 from ..autograd.modes import exact_arithmetic, opaque
+from ..linalg.factorisations import svd
 from ..linalg.matrices import dot, from_real_vectors, real_vectors
 from ..manifolds.base import FrameManifold
 from ..manifolds.inputs import as_real_tensor, real_dtype
@@ -82,7 +83,7 @@ def tangent_pca(manifold: geoopt.Manifold, points: Tensor, components: int) -> T
 
     with exact_arithmetic(mean):
         flat = real_vectors(with_metric(manifold.logmap(mean, points), 0.5))
-        scores, values, axes = torch.linalg.svd(flat / (len(flat) - 1) ** 0.5, full_matrices=False)
+        scores, values, axes = svd(flat / (len(flat) - 1) ** 0.5)
         noise = manifold._settings().tolerance(mean) * manifold.alpha0**0.5
         if (rank := int((values > noise).sum())) < components:
             raise ValueError(
