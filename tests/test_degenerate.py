@@ -37,6 +37,7 @@ FEATURES = [
 
 
 def train_on_degenerate_features(build, kind, steps):
+    assert steps >= len(FEATURES)
     model = torch.nn.Sequential(tsl.nn.LeadingFrame(3), build(make(kind, 3, 0.5)))
     model.unused = torch.nn.Parameter(torch.zeros(1))
     optimiser = tsl.follow_geodesics(torch.optim.Adam(model.parameters()), model)
@@ -55,7 +56,7 @@ def train_on_degenerate_features(build, kind, steps):
 @pytest.mark.parametrize("name", LAYERS | OTHERS)
 @pytest.mark.filterwarnings("ignore::torch_stiefel_log.ConvergenceWarning")
 def test_layers_go_on(name, kind):
-    train_on_degenerate_features((LAYERS | OTHERS)[name], kind, 14 if tsl.has_core() else 2)
+    train_on_degenerate_features((LAYERS | OTHERS)[name], kind, 14 if tsl.has_core() else 7)
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import re
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
@@ -118,7 +119,8 @@ def by_duals(function, x):
 
 def by_backward(function, x):
     (x,) = leaves(x)
-    return torch.autograd.grad(function(x).sin().sum(), x)[0]
+    loss = function(x).sin().sum()
+    return torch.autograd.grad(loss, x)[0] if loss.requires_grad else torch.zeros(())
 
 
 TRANSFORMS = {
@@ -157,27 +159,30 @@ def unoptimised(graph):
         for graph in GRAPHS
     ],
 )
-def test_a_transform_of_a_graph_is_eagers_or_raises(name, graph):
+def test_a_transform_of_a_graph_is_eagers(name, graph):
+    """Only a fit may refuse a graph or vmap, and only dual numbers may be refused by a graph."""
     if graph == "trace" and not hasattr(torch.jit, "trace"):
         pytest.skip("this torch has no TorchScript")
     torch.compiler.reset()
     call = call_of(name)
     module, (first, *fixed) = Module(call).eval(), call.tensors.values()
     # It is built at other values than it runs at.
-    others, worked = tuple(call_of(name).tensors.values()), set()
+    others = tuple(call_of(name).tensors.values())
     try:
         built = GRAPHS[graph](module, others)
     except RuntimeError:
-        assert name in FITS
-        return
+        if name in FITS:
+            return
+        raise
     for label, transform in TRANSFORMS.items():
+        if label == "vmap" and name in FITS:
+            continue
+        expected = transform(lambda z: module(z, *fixed), first)
         try:
             with unoptimised(graph):
                 actual = transform(lambda z: built(z, *fixed), first)
-            expected = transform(lambda z: module(z, *fixed), first)
-        except (RuntimeError, ValueError):
-            continue
+        except RuntimeError as error:
+            if label == "duals" and re.search("Dual numbers|forward mode AD", str(error)):
+                continue
+            raise
         torch.testing.assert_close(actual, expected, msg=label)
-        worked.add(label)
-    assert "call" in worked
-    assert graph == "compile" or name in FITS or worked >= {"jvp", "grad", "vmap"}
