@@ -76,7 +76,7 @@ def built_in_studies(config: Config) -> Iterator[Study]:
         validation = (torch.arange(2 * count) >= count).expand(count, -1)
         return Study(f"{names}: {size}", [task], scorers, torch.arange(count), validation)
 
-    for grid in config.grids:
+    for grid in dict.fromkeys(config.grids):
         axes = [np.linspace(0, 1, size) if size > 1 else np.array([0.5]) for size in grid]
         sizes = " x ".join(str(size) for size in grid if size > 1)
         yield study(torch.cartesian_prod(*map(torch.from_numpy, axes)), f"{sizes} nodes")

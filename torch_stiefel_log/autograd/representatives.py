@@ -9,7 +9,7 @@ from ..geometry.chords import squared_chord
 from ..geometry.frames import gram_noise, item_indices, name_items, nearest_frame, require_finite
 from ..geometry.metric import Geometry
 from ..linalg.matrices import epsilon, unit_scale
-from ..linalg.polar import orthonormalise, upper_inverse
+from ..linalg.polar import gram_schmidt, upper_inverse
 from .closed_forms import ClosedForm, blank_numbers
 from .factors import align
 from .function import Tensors
@@ -25,7 +25,7 @@ class GramSchmidt(ClosedForm):
     """a -> the frame whose first k columns span what a's do, for every k."""
 
     def formula(self, order: int, *inputs: Tensor) -> Tensor:
-        return orthonormalise(_unit_columns(inputs[0]))
+        return gram_schmidt(_unit_columns(inputs[0]))
 
     def value(self, *inputs: Tensor) -> Tensors:
         require_finite(inputs[0], "a")
