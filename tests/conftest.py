@@ -4,6 +4,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from torch_stiefel_log.solvers import core
 from torch_stiefel_log.solvers.core import builds
 
 # The matrices are small, and the test processes already fill the cores.
@@ -32,8 +33,10 @@ def _seed():
 
 @pytest.fixture(params=["core", "torch"])
 def both_paths(request, monkeypatch):
-    """Runs a test with the compiled core, and as an installation without one."""
+    """Runs a test with the compiled core at every size, and as an installation without one."""
     if request.param == "torch":
         monkeypatch.setattr(builds, "load", lambda is_complex: None)
     elif not builds.has_core():
         pytest.skip("needs the compiled core")
+    else:
+        monkeypatch.setattr(core, "prefers_core", lambda call: True)

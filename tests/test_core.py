@@ -100,7 +100,12 @@ def test_extreme_problems_end_with_a_true_residual(n, blocks, alpha):
     x = torch.eye(n, 3, dtype=F64)
     y = torch.stack([x, x[:, [1, 2, 0]], x * torch.tensor([-1, -1, 1]), x.roll(3, 0), frames(n, 3)])
     results = core.run(
-        "logs", manifold._geometry(x), manifold._settings(), (x[None], y), give_up, 1
+        "logs",
+        manifold._geometry(x),
+        manifold._settings(),
+        (x[None], y),
+        give_up,
+        wants_tangents=True,
     )
     tangent, arrived = results[0], results[4] < 1e-10
     assert arrived[0]
@@ -123,7 +128,7 @@ def test_the_core_checks_shapes_for_itself():
     good = x.numpy()
     for other in (good[0], good[:, :4], np.tile(good, (2, 1, 1)), good.astype(int), good + 0j):
         with pytest.raises((ValueError, IndexError)):
-            builds.load(False).logs(plan, 1, [good, other], True, None)
+            builds.load(False).logs(plan, 1, [good, other], wants_tangents=True)
 
 
 @needs_core

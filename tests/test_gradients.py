@@ -2,13 +2,19 @@
 
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from torch.autograd import gradcheck
 
 import torch_stiefel_log as tsl
+from torch_stiefel_log.geometry.geodesic import exp
 
 from .samples import (
+    C64,
+    C128,
     F32,
     F64,
+    KINDS,
     check_one_direction,
     close,
     cluster,
@@ -158,3 +164,61 @@ def test_what_backward_keeps_does_not_depend_on_the_iterations():
     (few_saved, few), (many_saved, many) = saved_entries(0.1), saved_entries(3.0)
     assert many > 2 * few
     assert few_saved == many_saved
+
+
+def exp_gradients_by_formula(manifold, x, u, b):
+    """Autograd through the forward's own code, which shares nothing with the direct backward."""
+    pair = leaves(x, u)
+    return torch.autograd.grad(exp(manifold._geometry(x), *pair, 1), pair, b)
+
+
+@settings(max_examples=120)
+@given(
+    kind=st.sampled_from(KINDS),
+    p=st.sampled_from([1, 2, 3, 5, 9]),
+    spare=st.sampled_from([0, 1, 2, 12]),
+    alpha=st.sampled_from([0.05, 0.5, 1.0, 2.5]),
+    dtype=st.sampled_from([F32, F64, C64, C128]),
+    length=st.sampled_from([0, 1e-4, 0.7, 2.5, 6, 40]),
+    rank=st.sampled_from([1, 9]),
+    drift=st.sampled_from([0, 0, 1e-3]),
+    batches=st.sampled_from([((), ()), ((2,), (2,)), ((1,), (3,)), ((2, 1), (1, 3))]),
+    seed=st.integers(0, 2**31),
+)
+@pytest.mark.usefixtures("both_paths")
+def test_the_direct_backward_of_exp_is_that_of_its_formula(
+    kind, p, spare, alpha, dtype, length, rank, drift, batches, seed
+):
+    torch.manual_seed(seed)
+    manifold, x = make(kind, p, alpha), frames(*batches[0], p + spare, p, dtype=dtype)
+    x = x + drift * torch.randn_like(x)
+    u = torch.randn(*batches[1], p + spare, rank, dtype=dtype) @ torch.randn(rank, p, dtype=dtype)
+    u = u * (length / torch.linalg.matrix_norm(u, keepdim=True))
+    b = torch.randn(torch.broadcast_shapes(x.shape, u.shape), dtype=dtype)
+    double = (z.to(C128 if dtype.is_complex else F64) for z in (x, u, b))
+    expected = exp_gradients_by_formula(manifold, *double)
+    atol = 100 * torch.finfo(dtype).eps * (1 + max(1, alpha) * length) ** 2
+    for varied in ([0], [1], [0, 1]):
+        pair = [z.clone().requires_grad_(index in varied) for index, z in enumerate((x, u))]
+        gradients = torch.autograd.grad(manifold.expmap(*pair), [pair[i] for i in varied], b)
+        for index, gradient in zip(varied, gradients, strict=True):
+            close(gradient, expected[index], atol)
+
+
+@each_kind
+@pytest.mark.parametrize(("n", "p"), [(70, 70), (90, 70), (200, 40)])
+@pytest.mark.parametrize("angle", [0.4, 3.0])
+@pytest.mark.usefixtures("both_paths")
+def test_the_backward_of_a_wide_exp_agrees_with_finite_differences(kind, n, p, angle):
+    u = torch.randn(n, p, dtype=F64) * angle / (n**0.5 + p**0.5)
+    check_one_direction(make(kind, p).expmap, frames(n, p), u)
+
+
+@pytest.mark.parametrize("n", [4, 9])
+@pytest.mark.usefixtures("both_paths")
+def test_the_backward_of_a_short_exp_records_no_graph(n, monkeypatch):
+    pair = leaves(frames(n, 4), 0.2 * torch.randn(n, 4, dtype=F64))
+    end = tsl.Stiefel().expmap(*pair)
+    monkeypatch.setattr(torch.autograd, "grad", None)
+    end.sum().backward()
+    assert all(z.grad.any() for z in pair)

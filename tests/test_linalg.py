@@ -5,10 +5,9 @@ import torch
 from torch_stiefel_log.geometry.jacobian import Jacobian
 from torch_stiefel_log.geometry.metric import Geometry
 from torch_stiefel_log.geometry.rotation import Rotation
-from torch_stiefel_log.linalg.expm import skew_expm, skew_expm1
+from torch_stiefel_log.linalg.expm import largest_eigenvalue, skew_expm, skew_expm1
 from torch_stiefel_log.linalg.lanczos import solve_without_flat
 from torch_stiefel_log.linalg.logm import unitary_log
-from torch_stiefel_log.linalg.probes import largest_eigenvalue
 from torch_stiefel_log.linalg.secants import solve_linear
 
 from .samples import F64, close, each_field

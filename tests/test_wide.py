@@ -62,7 +62,7 @@ def test_the_closed_gradient_of_subspaces(angles, dtype):
 @pytest.mark.parametrize(("kind", "alpha"), [("stiefel", 0.5), ("stiefel", 1.0), ("flag", 0.8)])
 @pytest.mark.parametrize("normal", [[0, 0, 0], [1, 0, 0], [1, 1e-3, 1e-6]])
 @pytest.mark.parametrize("turn", [0, 1])
-def test_the_basis_that_backward_inherits_holds_at_any_rank(kind, alpha, normal, turn):
+def test_the_basis_of_backward_holds_at_any_rank(kind, alpha, normal, turn):
     manifold, basis = make(kind, alpha=alpha, options=TORCH), frames(9, 6)
     x, q = basis.split(3, 1)
     u = q * torch.tensor(normal) + turn * manifold.proju(x, x @ frames(3, 3))
@@ -77,7 +77,7 @@ def test_the_basis_that_backward_inherits_holds_at_any_rank(kind, alpha, normal,
 
 @each_kind
 @pytest.mark.parametrize("side", [0, 1])
-def test_backward_inherits_the_drift_of_either_frame(kind, side):
+def test_backward_allows_for_the_drift_of_either_frame(kind, side):
     manifold = make(kind, options=TORCH)
     pair = cluster(manifold, 2, 2, 9, 3, radius=0.3)
     pair[side, 1] *= 1.003
@@ -104,7 +104,7 @@ def test_operations_and_reads_do_not_grow_with_the_batch():
         x, y = (z.repeat(batch, 1, 1) for z in pair)
         with Count() as counted:
             log = solve_logs(Geometry(0.5), settings, x, y).tangent
-            log_gradients(Geometry(0.5), settings, (0, 1), (), x, y, log, y)
+            log_gradients(Geometry(0.5), settings, (0, 1), x, y, log, y)
         return counted.operations, counted.reads
 
     work(1)  # fills the caches
@@ -162,16 +162,6 @@ def test_the_lifted_inverse_undoes_the_jacobian(kind, alpha, dtype):
 @on_both_paths
 def test_the_gradient_of_a_far_wide_log(alpha):
     check_one_direction(tsl.Stiefel(alpha=alpha).logmap, *frames(2, 400, 66))
-
-
-@pytest.mark.parametrize("dtype", [F64, C128])
-@pytest.mark.parametrize("alpha", [0.2, 0.5, 1.0])
-def test_probes_measure_what_a_step_misses(alpha, dtype):
-    geometry, (a, r) = Geometry(alpha), torch.randn(2, 3, 60, 60, dtype=dtype)
-    velocity, change, error = torch.cat([geometry.horizontal(a), r], 1).split(1)
-    jacobian, error = Jacobian(geometry, velocity / 100, 1e-10), 1e-6 * error / error.norm()
-    miss = jacobian._probed_miss(change / 100, jacobian(change / 100) + error, 1e-8)
-    assert 0.7e-6 < miss < 1.3e-6
 
 
 @pytest.mark.parametrize("alpha", [0.3, 0.5, 1.0])

@@ -19,13 +19,9 @@ WIDE_STEP_SLACK = 3  # the same for each root of p, with which that noise grows
 COMPACT_BELOW = 0.75  # finished items ride along until fewer than this share go on
 CPU_CHUNK_ENTRIES = 262144  # for each thread, which stay in its cache
 ACCELERATOR_CHUNK_ENTRIES = 33554432  # enough to fill a device, in bounded memory
-MIRRORED_GRAM = 192  # from this width on, a part of a product costs more than copying it
-GRAM_BLOCKS = 4  # narrower ones multiply too slowly
-PROBED_COLUMNS = 48  # past it, probes' further operations cost less than one full product
-PROBES = 8  # random vectors, which give a norm to a factor of two or so
-PROBE_POWER = 6  # an eigenvalue's estimate is this root of a norm, and so of its error
 
 # Series
+LOOSE_BOUND = 48  # p times a Frobenius norm; past it, a closer bound saves more than one product
 LARGEST_HORNER_NORM = 0.5  # past it, a squaring saves Horner's rule more than its one product
 LONGEST_SERIES = 100  # terms; only NaN would need more
 LONG_ANGLE = 5.0  # past it, u^H u is too inexact a record of u's small directions
@@ -66,7 +62,6 @@ KRYLOV_SIZE = 300  # nearly conjugate points of wide frames need a hundred
 LOOSEST_INNER_SOLVE = 0.01  # late products of the Hessian may be this inexact
 JACOBIAN_MARGIN = 10.0  # a Jacobian is this much more exact than its solve
 SERIES_ERROR = 0.12  # times angle^4: twice the most that the preconditioner leaves of a residual
-SERIES_SLACK = 20.0  # on wide frames it typically leaves this much less, which probes can show
 FLAG_SERIES_ERROR = 0.5  # times angle^3: the same on flags
 FLAT_CURVATURE = 0.3  # times the tolerance's root: how far a mean's own error moves a curvature
 SUSPECT_CURVATURE = 10.0  # times that: a Krylov space that shows it may hide a flat direction
@@ -76,8 +71,8 @@ LANCZOS_STRIDE = 4  # steps between eigendecompositions, which cost more than a 
 LBFGS_MEMORY = 8  # more saves no iterations on these well-scaled problems
 STEP_SHRINK = 0.25  # after a step that raised the cost
 SMALLEST_STEP = 1e-4  # a direction that fails at this length is noise
-STRETCH_CHANGE = 1.25  # in the preconditioner's scale at one step, so that noise cannot wreck it
-LARGEST_STRETCH = 2.0  # the preconditioners are right to this factor
+SCALE_CHANGE = 1.25  # in the preconditioner's scale at one step, so that noise cannot wreck it
+LARGEST_SCALE = 2.0  # the preconditioners are right to this factor
 
 # Shooting
 FAR_SECOND_ORDER = 0.18  # the series has 2/15; a larger coefficient also serves far pairs
@@ -106,10 +101,11 @@ TIGHTEST_FORCING = 1e-5  # a more exact solve gains nothing in one step
 LOOSEST_FORCING = 0.02  # a rougher one loses the quadratic convergence
 
 # Wide, far geodesics as rotations
+WIDE_FRAME = 64  # past this width they are cheaper than a search by curves, and as sure
 LIFTED_SPREAD = 1.0  # the mean squared angle from which the series preconditions worse
 LIFTED_COSINE = -0.45  # from this eigenvalue of sym(M) on, shooting is the slower
 CORE_LIFTED_COSINE = -0.6  # the core's shots are faster, until they end in doubt
-FIBRE_STRETCH = 2.0  # curvature about halves the Hessian along the fibre
+FIBRE_STEP = 2.0  # curvature about halves the Hessian along the fibre
 FIBRE_GRADIENT = 3e-5  # for each root of p: above single precision's noise, and in Newton's reach
 FIBRE_DOUBT = 2.5  # on |X|; a first descent that lost to a later one had 2.6 or more
 CURVE_DOUBT = 2.95  # and one whose search lost to curves had 2.98 or more
@@ -171,31 +167,7 @@ CHORDAL_SWEEPS = 4  # enough to pick a central member
 NUDGE = 0.03  # spoils the symmetric start from which descent would end at a saddle
 TIGHT = 0.85  # the cost is convex while every member is within this squared chord
 
-# The choice of back end
-WIDEST_CORE_FRAME = 64  # past it, a BLAS is the faster
-WIDEST_DOUBLE_LOG = 128  # the same where torch has no single precision to gain by
-WIDEST_DOUBLE_MEAN = 384  # and where it also passes over the tall frames more often
-WIDEST_CORE_SUBSPACE = 32  # past it, LAPACK's factorisations are the faster
-WIDEST_CORE_STEP = 32  # past it, a step's series in double costs more than torch's overhead
-SQUAT_ASPECT = 16  # n / p; under it, that series is most of a step in single precision
-WIDEST_SQUAT_STEP = 12  # and past this width it loses to torch's, in a large batch
-SHARED_PRODUCT = 2097152  # n p^2; past it, torch's threads gain by sharing one item
-SMALL_NORM = 32768  # the work of a call under which torch's time for a norm is mostly overhead
-SMALL_STEP = 131072  # the same for a projection, which has more operations
-SMALL_EXP = 524288  # for the exponential
-SMALL_SOLVE = 1048576  # and for a solve
-SMALL_ITEM = 16384  # the work of an item under which torch's solves are slow, in any batch
-FEW_COLUMNS = 128  # but on more single columns, torch's products are elementwise and fast
-ROW_OVERHEAD = 48  # the core pads each row to a vector, which costs as much as this p^2
-NARROWEST_CORE_NORM = 8  # under it, that padding is most of a norm
-COMPLEX_PENALTY = 4  # a complex product is four real ones
-NARROW_PENALTY = 6  # without AVX2 the core's products count this many times
-WIDEST_NARROW_STEP = 8  # and past this width, a step's series in double loses to torch's
-WIDEST_AVX512_SOLVE = 512  # the core's double keeps up with the single of a BLAS without AVX-512
-WIDEST_AVX512_STEP = 256  # and the core's tall products repay its series
-WIDEST_AVX512_FACTORS = 128  # but its factorisations gain nothing, and lose to single precision
-WIDEST_AVX512_SUBSPACE = 48  # which are most of a Grassmann log
-LARGEST_TRANSFER = 4194304  # entries worth copying from an accelerator
+# The core's threads
 ITEM_OVERHEAD = 64  # the fixed work of an item, in units of p^3
 TALL_DISCOUNT = 32  # n p^2 counts this much less, since a log is mostly p x p work
 THREAD_WORK = 4096  # the work that pays for starting a thread

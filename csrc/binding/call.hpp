@@ -2,7 +2,6 @@
 #pragma once
 
 #include <numeric>
-#include <optional>
 
 #include "binding/arrays.hpp"
 #include "log/record.hpp"
@@ -44,8 +43,7 @@ class Call {
   Batch matrices(const Shape& batch, Index rows) {
     Shape whole = batch;
     whole.insert(whole.end(), {rows, p});
-    const py::array array = room ? *room : py::array(dtype_, whole);
-    room.reset();
+    const py::array array(dtype_, whole);
     results.push_back(array);
     return {array, batch, rows, p};
   }
@@ -84,7 +82,6 @@ class Call {
   const Arrays& inputs;
   Index n, p;
   Shape shape;
-  std::optional<py::array> room;                // for the first result
   std::vector<py::object> results{py::none()};  // the first says which items were declined
 
  private:

@@ -12,7 +12,7 @@ namespace core {
 template <class M, class Tall = typename M::Large>
 Tall load_frame(const Batch& batch, Index item, double slack = 0) {
   auto x = batch.load<Tall>(item);
-  if (make_frame<M>(x, slack) == Found::no_frame) throw Declined();
+  if (!make_frame<M>(x, slack)) throw Declined();
   return x;
 }
 
@@ -30,7 +30,7 @@ class Frames {
         firsts.emplace_back(item, &entry->second);
     call.each(static_cast<Index>(firsts.size()), [&](Index i) {
       Tall x = batch_.load<Tall>(firsts[i].first);
-      if (make_frame<M>(x) != Found::no_frame) *firsts[i].second = std::move(x);
+      if (make_frame<M>(x)) *firsts[i].second = std::move(x);
     });
   }
   const Tall& at(Index item, Tall& own) const {

@@ -4,6 +4,7 @@
 #include "binding/loading.hpp"
 #include "derivatives/hessian.hpp"
 #include "derivatives/subspaces.hpp"
+#include "geometry/pullback.hpp"
 #include "geometry/transport.hpp"
 #include "mean/descent.hpp"
 
@@ -21,8 +22,15 @@ void run_in_own_precision(Call& call, const Shape& batch, Work work) {
   });
 }
 
+// Whether u^H u, summed in u's own precision, is exact enough for its geodesic.
+template <class M, class Tall>
+bool is_short(const Geometry<M>& geometry, const Tall& u) {
+  return geometry.stretch() * norm(u) <
+         (std::is_same_v<Tall, Single> ? tuning::halved_angle : tuning::largest_angle);
+}
+
 template <class M>
-void exps(Call& call, const Geometry<M>& geometry, double is_frame) {
+void exps(Call& call, const Geometry<M>& geometry) {
   const bool carries = call.inputs.size() > 2;
   const Batch xs = call.input(0), us = call.input(1), vs = call.input(carries ? 2 : 1);
   const Batch ends = call.matrices(call.shape, call.n);
@@ -31,12 +39,8 @@ void exps(Call& call, const Geometry<M>& geometry, double is_frame) {
   run_in_own_precision<M>(call, call.shape, [&](Index item, const auto& blank) {
     using Tall = std::decay_t<decltype(blank)>;
     const Tall u = us.load<Tall>(item);
-    const double longest =
-        std::is_same_v<Tall, Single> ? tuning::halved_angle : tuning::largest_angle;
-    if (!(geometry.stretch() * norm(u) < longest)) return false;
-    Tall x =
-        is_frame != 0 ? xs.load<Tall>(item) : load_frame<M, Tall>(xs, item, call.plan.step_slack);
-    const Tall y = exp(geometry, std::move(x), u, accuracy);
+    if (!is_short(geometry, u)) return false;
+    const Tall y = exp(geometry, load_frame<M, Tall>(xs, item, call.plan.step_slack), u, accuracy);
     ends.store(item, y);
     if (carries) carried.store(item, geometry.project(y, vs.load<Tall>(item)));
     return true;
@@ -44,7 +48,28 @@ void exps(Call& call, const Geometry<M>& geometry, double is_frame) {
 }
 
 template <class M>
-void drifts(Call& call, const Geometry<M>&, double) {
+void exp_gradients(Call& call, const Geometry<M>& geometry, bool wants_x) {
+  const Batch xs = call.input(0), us = call.input(1), bs = call.input(3);
+  const Batch at_x = call.matrices(call.shape, wants_x ? call.n : 0);
+  const Batch at_u = call.matrices(call.shape, call.n);
+  // The series is not taken in pieces, so its terms cancel.
+  const double longest =
+      call.plan.rounding > epsilon ? tuning::longest_core_jacobian : tuning::longest_piece;
+  run_in_own_precision<M>(call, call.shape, [&](Index item, const auto& blank) {
+    using Tall = std::decay_t<decltype(blank)>;
+    const Tall u = us.load<Tall>(item);
+    if (!is_short(geometry, u)) return false;
+    const Tall x = xs.load<Tall>(item), b = bs.load<Tall>(item);
+    const ExpPullback pullback(geometry, x, u, b, call.plan.rounding / 2);
+    if (!(pullback.angle() < longest)) throw Declined();
+    if (wants_x) at_x.store(item, pullback.at_x());
+    at_u.store(item, pullback.at_u());
+    return true;
+  });
+}
+
+template <class M>
+void drifts(Call& call, const Geometry<M>&) {
   const Batch xs = call.input(0);
   const Numbers norms = call.reals(call.shape);
   run_in_own_precision<M>(call, call.shape, [&](Index item, auto x) {
@@ -69,20 +94,17 @@ void squared_norms(Call& call, const Geometry<M>& geometry, double alpha) {
 template <class M>
 void projections(Call& call, const Geometry<M>& geometry, double weight) {
   const Batch xs = call.input(0), us = call.input(1), ends = call.matrices(call.shape, call.n);
-  const Numbers were_frames = call.numbers<bool>(call.shape);
   run_in_own_precision<M>(call, call.shape, [&](Index item, auto x) {
     x = xs.load<decltype(x)>(item);
-    const Found found = make_frame<M>(x, call.plan.step_slack);
     auto u = us.load<decltype(x)>(item);
-    if (found == Found::no_frame || !(dot(u, u) < infinity)) return false;
+    if (!make_frame<M>(x, call.plan.step_slack) || !(dot(u, u) < infinity)) return false;
     ends.store(item, geometry.project(x, std::move(u), weight));
-    were_frames.store(item, found == Found::frame);
     return true;
   });
 }
 
 template <class M>
-void transports(Call& call, const Geometry<M>& geometry, double) {
+void transports(Call& call, const Geometry<M>& geometry) {
   const Batch xs = call.input(0), us = call.input(1), vs = call.input(2);
   const Batch ends = call.matrices(call.shape, call.n);
   call.run(call.shape, [&](Index item) {
@@ -93,10 +115,10 @@ void transports(Call& call, const Geometry<M>& geometry, double) {
 }
 
 template <class M>
-void logs(Call& call, const Geometry<M>& geometry, double wants_tangents) {
+void logs(Call& call, const Geometry<M>& geometry, bool wants_tangents) {
   const Shape& shape = call.shape;
   const Frames<M> xs(call, 0), ys(call, 1);
-  const Batch tangents = call.matrices(shape, wants_tangents != 0 ? call.n : 0);
+  const Batch tangents = call.matrices(shape, wants_tangents ? call.n : 0);
   const Batch overlaps = call.matrices(shape, call.p), all = call.matrices(shape, 2 * call.p);
   const Numbers lengths2 = call.reals(shape), residuals = call.reals(shape);
   const Numbers iterations = call.numbers<std::int64_t>(shape),
@@ -106,7 +128,7 @@ void logs(Call& call, const Geometry<M>& geometry, double wants_tangents) {
     Pair pair(geometry, call.plan, xs.at(item, x), ys.at(item, y));
     pair.solve();
     if (!(pair.residual() <= call.plan.tolerance)) throw Declined();
-    if (wants_tangents != 0) tangents.store(item, pair.tangent());
+    if (wants_tangents) tangents.store(item, pair.tangent());
     overlaps.store(item, pair.overlap);
     store_coefficients(all, item, pair.coefficients);
     lengths2.store(item, call.plan.scale * pair.log.length2);
@@ -117,7 +139,7 @@ void logs(Call& call, const Geometry<M>& geometry, double wants_tangents) {
 }
 
 template <class M>
-void log_gradients(Call& call, const Geometry<M>& geometry, double) {
+void log_gradients(Call& call, const Geometry<M>& geometry) {
   using Tall = typename M::Large;
   const Batch xs = call.input(0), ys = call.input(1), us = call.input(2), bs = call.input(3);
   const Numbers residuals = call.reals(call.shape);
@@ -131,12 +153,7 @@ void log_gradients(Call& call, const Geometry<M>& geometry, double) {
       at_x.store(item, size * closed->first);
       return at_y.store(item, size * closed->second);
     }
-    Tall u = load_tangent(geometry, us, item);
-    // Torch has a cheaper solve for wide, far pairs.
-    if (call.p > tuning::widest_double_log && geometry.twist() >= 0 &&
-        dot(u, u) > tuning::lifted_spread * static_cast<double>(call.p))
-      throw Declined();
-    const InverseDifferential inverse(geometry, call.plan, x, std::move(u));
+    const InverseDifferential inverse(geometry, call.plan, x, load_tangent(geometry, us, item));
     const Reduced<M> coordinates = inverse.coordinates(b);
     const Reduced<M> inside = inverse.solve(coordinates, call.plan.derivative_goal);
     at_x.store(item, size * inverse.base_gradient(inside, b, coordinates));
@@ -179,7 +196,7 @@ void distance_gradients(Call& call, const Geometry<M>&, double alpha) {
 }
 
 template <class M>
-void means(Call& call, const Geometry<M>& geometry, double) {
+void means(Call& call, const Geometry<M>& geometry) {
   const Plan& plan = call.plan;
   const Sets sets(call);
   const Batch starts(call.inputs.at(2), sets.shape, call.n, call.p);
@@ -203,7 +220,7 @@ void means(Call& call, const Geometry<M>& geometry, double) {
 }
 
 template <class M>
-void mean_gradients(Call& call, const Geometry<M>& geometry, double) {
+void mean_gradients(Call& call, const Geometry<M>& geometry) {
   const Sets sets(call);
   const Batch coefficients(call.inputs.at(2), call.shape, 2 * call.p, call.p);
   const Batch ends(call.inputs.at(3), sets.shape, call.n, call.p),

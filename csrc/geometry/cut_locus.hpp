@@ -18,7 +18,7 @@ struct DoubtLimits {
 
 template <class M>
 bool is_plainly_far(const Geometry<M>& geometry, const M& overlap) {
-  const bool descends_fibre = geometry.p > tuning::widest_core_frame && 2 * geometry.alpha == 1;
+  const bool descends_fibre = geometry.p > tuning::wide_frame && 2 * geometry.alpha == 1;
   const double least = geometry.blocks() ? tuning::weak_cosine
                        : descends_fibre  ? tuning::core_lifted_cosine
                                          : std::cos(tuning::frame_angle);

@@ -7,25 +7,22 @@ namespace core {
 
 constexpr double gram_noise = tuning::double_gram_roundings * epsilon;
 
-enum class Found : std::uint8_t { no_frame, drifted, frame };
-
-// Replaces x by its polar factor, unless its drift is under `slack`. What single precision might
-// call no frame counts as none.
+// Replaces x by its polar factor, unless its drift is under `slack`. Returns whether it was a
+// frame; what single precision might call no frame counts as none.
 template <class M, class Tall>
-Found make_frame(Tall& x, double slack = 0) {
+bool make_frame(Tall& x, double slack = 0) {
   constexpr double largest_entry = tuning::drift_limit * (1 - tuning::drift_limit);
   for (int step = 0; step < tuning::frame_steps; ++step) {
     const M error = plus_identity(cross<M>(x, x), -1);
     const double drift = norm(error);
-    if (drift <= std::max(slack, gram_noise * std::sqrt(x.cols())))
-      return step ? Found::drifted : Found::frame;
-    if (!(drift < tuning::drift_norm_limit - tuning::drift_limit)) return Found::no_frame;
+    if (drift <= std::max(slack, gram_noise * std::sqrt(x.cols()))) return true;
+    if (!(drift < tuning::drift_norm_limit - tuning::drift_limit)) return false;
     for (Index i = 0; step == 0 && drift > largest_entry && i < x.cols() * x.cols(); ++i)
-      if (std::abs(error(i / x.cols(), i % x.cols())) > largest_entry) return Found::no_frame;
+      if (std::abs(error(i / x.cols(), i % x.cols())) > largest_entry) return false;
     x = x * plus_identity(error * plus_identity(3.0 / 8 * error, -0.5));
     if (drift * square(drift) < tuning::noise_roundings * epsilon) break;
   }
-  return Found::drifted;
+  return true;
 }
 
 }  // namespace core

@@ -2,8 +2,8 @@
 #pragma once
 
 #include "geometry/preconditioner.hpp"
+#include "geometry/quadrature.hpp"
 #include "geometry/reduced.hpp"
-#include "linalg/lobatto.hpp"
 #include "linalg/secants.hpp"
 
 namespace core {
@@ -12,57 +12,27 @@ template <class M>
 class Jacobian {
  public:
   Jacobian(const Geometry<M>& geometry, Reduced<M> velocity, double accuracy)
-      : geometry_(geometry), velocity_(std::move(velocity)) {
-    const Rotation rotation(geometry, velocity_);
-    angle_ = std::max(rotation.reach(), std::abs(geometry.twist()) * norm(velocity_.top));
-    int degree = 1;
-    for (double error = square(angle_) / 3;
-         error > tuning::quadrature_slack * accuracy && degree < tuning::largest_core_rule;
-         ++degree)
-      error *= square(angle_ / 2) / ((2 * degree + 1) * (2 * degree + 2));
-    const Rule& rule = lobatto(degree);
-    const M one = identity<M>(geometry.p);
-    first_weight_ = rule.weights[0];
-    nodes_.reserve(degree);
-    for (int i = 1; i <= degree; ++i) {
-      const double t = rule.times[i];
-      nodes_.push_back({t, rule.weights[i], 1, one, t * one, t * t / 2 * one, one});
-    }
-    M twisted = one;
-    for (int k = 1; geometry.twist() != 0 && k < tuning::longest_series && norm(twisted) > accuracy;
-         ++k) {
-      twisted = geometry.twist() / k * (twisted * velocity_.top);
-      for (Node& node : nodes_) add(node.twist, node.power *= node.t, twisted);
-    }
-    for (Node& node : nodes_) node.power = 1;
-    rotation.series(1, one, 0 * one, accuracy, [&](int k, const M& term) {
-      const double least = accuracy / norm(term), once = 1.0 / (k + 1), twice = once / (k + 2);
-      for (Node& node : nodes_) {
-        node.power *= node.t;
-        if (node.power > least) add(node.e, node.power, term);
-        if (const double f = node.power * node.t * once; f > least) add(node.f, f, term);
-        if (const double g = node.power * square(node.t) * twice; g > least) add(node.g, g, term);
-      }
-    });
-  }
+      : geometry_(geometry),
+        velocity_(std::move(velocity)),
+        nodes_(geometry, {geometry, velocity_}, velocity_.top, accuracy) {}
 
-  double angle() const { return angle_; }
+  double angle() const { return nodes_.angle; }
 
   // exp(-X) z.
   Reduced<M> unrotate(Reduced<M> z) const {
-    const Node& end = nodes_.back();
+    const auto& end = nodes_.end();
     const M seen = cross<M>(velocity_.rest, z.rest);
     add_product(z.rest, -1, velocity_.rest, cross<M>(end.f, z.top) + cross<M>(end.g, seen));
     return {cross<M>(end.e, z.top) + cross<M>(end.f, seen), std::move(z.rest)};
   }
 
   // A change w normal to the whole basis moves the end point by w times this matrix.
-  M outside() const { return nodes_.back().f * nodes_.back().twist; }
+  M outside() const { return nodes_.end().f * nodes_.end().twist; }
 
   // The change of velocity that moves the end point by `gap`, and the relative residual.
   std::pair<Reduced<M>, double> solve(const Reduced<M>& gap, double goal,
                                       double largest_gain = infinity) const {
-    const double error = series_error(geometry_, angle_);
+    const double error = series_error(geometry_, angle());
     if (error <= goal)
       return {approximate_inverse(geometry_, velocity_, keep_horizontal(gap)), error};
     const Reduced<M>* wanted = nullptr;
@@ -78,15 +48,10 @@ class Jacobian {
   }
 
  private:
-  struct Node {
-    double t, weight, power;
-    M e, f, g, twist;
-  };
-
   Reduced<M> apply(const Reduced<M>& change) const {
     const M mixed = cross<M>(velocity_.rest, change.rest), a = 2 * geometry_.alpha * change.top;
-    Reduced<M> sums{first_weight_ * change.top, M(geometry_.p, geometry_.p)};
-    for (const Node& node : nodes_) {
+    Reduced<M> sums{nodes_.first_weight * change.top, M(geometry_.p, geometry_.p)};
+    for (const auto& node : nodes_.later) {
       const M pulled = cross<M>(mixed, node.f);
       M top = a * node.e - pulled;
       multiply<true>(sums.rest, true, node.weight, node.f, top);
@@ -96,13 +61,13 @@ class Jacobian {
         add_product(sums.top, node.weight * geometry_.twist(), node.twist * change.top,
                     adjoint(node.twist));
     }
-    M rest = change.rest * nodes_.back().f;
+    M rest = change.rest * nodes_.end().f;
     add_product(rest, -1, velocity_.rest, sums.rest);
     return keep_horizontal({std::move(sums.top), std::move(rest)});
   }
 
   Reduced<M> keep_horizontal(Reduced<M> gap) const {
-    const M& twist = nodes_.back().twist;
+    const M& twist = nodes_.end().twist;
     if (geometry_.twist() == 0 || !geometry_.blocks())
       gap.top = geometry_.horizontal(gap.top);
     else
@@ -112,8 +77,7 @@ class Jacobian {
 
   const Geometry<M>& geometry_;
   Reduced<M> velocity_;
-  double first_weight_, angle_;
-  List<Node> nodes_;
+  Quadrature<M> nodes_;
 };
 
 }  // namespace core

@@ -16,7 +16,7 @@ State descend(const Problem& problem, State state, Index limit) {
   };
   List<Pair> pairs;
   pairs.reserve(tuning::lbfgs_memory);
-  double length = 1, stretch = 1;
+  double length = 1, step_scale = 1;
   for (Index iteration = 0; iteration < limit && !state.finished && length > tuning::smallest_step;
        ++iteration) {
     Job::poll();
@@ -25,7 +25,7 @@ State descend(const Problem& problem, State state, Index limit) {
       pair->share = pair->weight * dot(pair->step, step);
       add(step, -pair->share, pair->change);
     }
-    step = stretch * problem.precondition(state, step);
+    step = step_scale * problem.precondition(state, step);
     for (const Pair& pair : pairs)
       add(step, pair.share - pair.weight * dot(pair.change, step), pair.step);
     scale(step, length);
@@ -37,9 +37,9 @@ State descend(const Problem& problem, State state, Index limit) {
     }
     V change = trial.gradient - state.gradient;
     if (const double curvature = dot(step, change); curvature > 0) {
-      stretch *= std::clamp(-dot(step, state.gradient) / curvature, 1 / tuning::stretch_change,
-                            tuning::stretch_change);
-      stretch = std::clamp(stretch, 1 / tuning::largest_stretch, tuning::largest_stretch);
+      step_scale *= std::clamp(-dot(step, state.gradient) / curvature, 1 / tuning::scale_change,
+                               tuning::scale_change);
+      step_scale = std::clamp(step_scale, 1 / tuning::largest_scale, tuning::largest_scale);
       if (pairs.size() == tuning::lbfgs_memory) pairs.erase(pairs.begin());
       pairs.push_back({std::move(step), std::move(change), 1 / curvature, 0});
     }

@@ -98,12 +98,12 @@ class Energy {
   }
 
   Nodes<M> precondition(const Curve<M>& curve, Nodes<M> gradient) const {
-    const double stretch = 1 / std::sqrt(geometry_.alpha);
+    const double turn_scale = 1 / std::sqrt(geometry_.alpha);
     M slide(geometry_.p, geometry_.p);
     const auto balance = [&](Nodes<M>& z, bool gathers) {
       for (Index i = 1; i < size_ - !geometry_.blocks(); ++i) {
         const M along = cross(curve.nodes[i], z[i]);
-        M turning = stretch * skew(along) - along;
+        M turning = turn_scale * skew(along) - along;
         if (gathers)
           add(slide, rule_.times[i], along);
         else

@@ -87,7 +87,7 @@ class Pair {
 
   void solve_in_basis(bool is_group) {
     // Torch has cheaper searches for wide frames.
-    if (geometry_.p > tuning::widest_core_frame && !geometry_.blocks()) throw Declined();
+    if (geometry_.p > tuning::wide_frame && !geometry_.blocks()) throw Declined();
     q_ = complement(x_, y_);
     const Reduced<M> target{overlap, cross<M>(q_, y_)};
     const Index spent = log.iterations;

@@ -122,7 +122,7 @@ class Median(_Average):
 
 
 def _is_mean_on_a_line(logs: Tensor, weights: Tensor, close: float) -> Tensor:
-    """Between members on one geodesic a whole stretch ties, and the median stays at their mean."""
+    """Between members on one geodesic a whole segment ties, and the median stays at their mean."""
     counted = logs * (weights > 0)[..., None, None]
     longest = counted.take_along_dim(frobenius(counted).argmax(1).view(-1, 1, 1, 1), 1)
     shares = dot(counted, longest) / dot(longest, longest)

@@ -1,7 +1,6 @@
 """Maps with a closed form, which is its own local model."""
 
 import abc
-import math
 import warnings
 from dataclasses import dataclass
 
@@ -20,6 +19,7 @@ from ..geometry.frames import (
 from ..geometry.geodesic import exp, velocity_at
 from ..geometry.metric import Geometry
 from ..geometry.transport import parallel_transport
+from ..solvers.derivatives.gradients import exp_gradients
 from ..solvers.geodesics import carry, follow, frames_within, project, squared_norm
 from ..solvers.options import Settings
 from .function import SmoothMap, Tensors, broadcast_batch
@@ -45,13 +45,9 @@ def blank_numbers(*inputs: Tensor) -> Tensor:
     return inputs[0].real.new_empty(broadcast_batch(*inputs))
 
 
-def gradient_frame(raw: Tensor, name: str, settings: Settings, drift: float = math.inf) -> Tensor:
-    """`nearest_frame`, but for a drift that is under a derivative's own error.
-
-    A known `drift` spares its measurement.
-    """
-    slack = settings.derivative_goal(raw) * 0.9
-    return raw if drift <= slack else frames_within(settings, raw, name, slack)
+def gradient_frame(raw: Tensor, name: str, settings: Settings) -> Tensor:
+    """`nearest_frame`, but for a drift that is under a derivative's own error."""
+    return frames_within(settings, raw, name, settings.derivative_goal(raw) * 0.9)
 
 
 def raw_gradient(raw: Tensor, frame: Tensor, gradient: Tensor) -> Tensor:
@@ -81,6 +77,24 @@ class Follow(ClosedForm):
         if len(inputs) == 2:
             return tuple(follow(self.geometry, self.settings, *inputs))
         return (carry(self.geometry, self.settings, *inputs),)
+
+    def pullback(
+        self, inputs: Tensors, outputs: Tensors, cotangent: Tensor, varied: tuple[int, ...]
+    ) -> Tensors | None:
+        if len(inputs) > 2:
+            return None
+        (raw, u), wants_x = inputs, 0 in varied
+
+        def through_formula(*inputs: Tensor) -> Tensors:
+            with recording(*inputs) as (x, u, b):
+                end = exp(self.geometry, x.requires_grad_(wants_x), u.requires_grad_(), 1)
+                *at_x, at_u = torch.autograd.grad(end, (x, u) if wants_x else u, b)
+            return at_x[0] if wants_x else b[:, :0], at_u
+
+        x = frames_within(self.settings, raw, "x", step_slack(raw))
+        given = x, u, outputs[0], cotangent
+        at_x, at_u = exp_gradients(self.geometry, self.settings, wants_x, through_formula, *given)
+        return tuple(at_u.sum_to_size(u.shape) if i else raw_gradient(raw, x, at_x) for i in varied)
 
 
 @portable

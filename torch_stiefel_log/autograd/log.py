@@ -1,6 +1,5 @@
 """The logarithm, differentiated through Exp_x(u) = y."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -12,7 +11,7 @@ from ..geometry.frames import nearest_frame
 from ..geometry.geodesic import exp
 from ..geometry.metric import Geometry
 from ..linalg.batches import flat_batch
-from ..linalg.matrices import in_precision_of, largest
+from ..linalg.matrices import largest
 from ..solvers.derivatives.differential import InverseDifferential
 from ..solvers.derivatives.gradients import log_gradients
 from ..solvers.failure import report, require_converged
@@ -38,10 +37,6 @@ class Log(SmoothMap):
     settings: Settings
     reports: bool = True
 
-    @property
-    def graph_outputs(self) -> int | None:
-        return 2 if self.reports else None
-
     def blank_outputs(self, *inputs: Tensor) -> Tensors:
         real = blank_numbers(*inputs)
         dtypes = [torch.bool] + [real.dtype, torch.long, torch.long, torch.bool] * (
@@ -51,16 +46,9 @@ class Log(SmoothMap):
 
     def value(self, *inputs: Tensor) -> Tensors:
         (x, y), geometry, settings = inputs, self.geometry, self.settings
-        factors: list[Tensor] = []
-        logs = solve_logs(geometry, settings, x, y, factors=factors)
+        logs = solve_logs(geometry, settings, x, y)
         if self.reports:
-            batch = logs.residual.shape
-            kept = [
-                in_precision_of(x, z).reshape(batch + z.shape[1:])
-                for z in factors
-                if len(z) == batch.numel()
-            ]
-            return logs.tangent, require_converged("log", logs.residual, settings), *kept
+            return logs.tangent, require_converged("log", logs.residual, settings)
         proven = proven_shortest(geometry, settings, x, y, logs)
         converged = logs.residual <= settings.tolerance(x)
         return logs.tangent, converged, logs.residual, logs.iterations, logs.solver, proven
@@ -68,13 +56,10 @@ class Log(SmoothMap):
     def pullback(
         self, inputs: Tensors, outputs: Tensors, cotangent: Tensor, varied: tuple[int, ...]
     ) -> Tensors:
-        settings, kept = self.settings, outputs[2:] if self.reports else ()
-        drift, factors = largest(kept[0]) if kept else math.inf, kept[1:]
-        frames = [
-            gradient_frame(z, name, settings, drift) for z, name in zip(inputs, "xy", strict=True)
-        ]
+        settings = self.settings
+        frames = [gradient_frame(z, name, settings) for z, name in zip(inputs, "xy", strict=True)]
         given = *frames, outputs[0], cotangent
-        residual, *gradients = log_gradients(self.geometry, settings, varied, factors, *given)
+        residual, *gradients = log_gradients(self.geometry, settings, varied, *given)
         report_derivative(settings, residual, outputs[1])
         return tuple(raw_gradient(inputs[i], frames[i], gradients[i]) for i in varied)
 

@@ -10,7 +10,6 @@ from ..linalg.batches import gram as gram_of
 from ..linalg.factorisations import svd
 from ..linalg.matrices import add_identity_, epsilon, frobenius
 from ..linalg.polar import complement, upper_inverse
-from .coefficients import in_basis
 from .frames import gram_noise
 from .metric import Geometry
 from .reduced import split
@@ -41,25 +40,18 @@ class CholeskyBasis:
 
 @dataclass
 class Tangent:
-    """The `velocity` [A; R] in a basis [x q]. Given `factors` (M, T), q stands for (q - x M) T."""
+    """The `velocity` [A; R] in a basis [x q]."""
 
     x: Tensor
     q: Tensor
     velocity: Tensor
-    factors: tuple[Tensor, Tensor] | None = None
 
     def coordinates(self, b: Tensor) -> Tensor:
-        top, rest = self.x.mH @ b, self.q.mH @ b
-        if self.factors:
-            rest = self.factors[1].mH @ rest.baddbmm_(self.factors[0].mH, top, alpha=-1)
-        return torch.cat([top, rest], 1)
+        return torch.cat([self.x.mH @ b, self.q.mH @ b], 1)
 
     def lift(self, inside: Tensor, b: Tensor, coordinates: Tensor, outside: Tensor) -> Tensor:
         """[x q] inside + (the part of b outside the basis) outside."""
         top, rest = split(torch.baddbmm(inside, coordinates, outside, alpha=-1))
-        if self.factors:
-            rest = self.factors[1] @ rest
-            top = top.baddbmm(self.factors[0], rest, alpha=-1)
         return (b @ outside).baddbmm_(self.x, top).baddbmm_(self.q, rest)
 
 
@@ -76,12 +68,6 @@ def tangent_in_basis(geometry: Geometry, x: Tensor, u: Tensor) -> Tangent:
             return Tangent(x, normal @ upper_inverse(r), torch.cat([a, r], 1))
     q = complement(x, normal)
     return Tangent(x, q, torch.cat([a, q.mH @ normal], 1))
-
-
-def log_in_basis(x: Tensor, y: Tensor, overlap: Tensor, coefficients: Tensor) -> Tangent:
-    """The same with no tall product, for n > 2p and a log that was found in a `CholeskyBasis`."""
-    s = _sines(overlap, 2 * tuning.NOISE_ROUNDINGS * gram_noise(overlap))[0]
-    return Tangent(x, y, in_basis(coefficients, s), (overlap, upper_inverse(s)))
 
 
 def bounded_coefficients(s: Tensor, r: Tensor, limit: float) -> Tensor:

@@ -9,7 +9,6 @@ from .. import tuning
 from ..linalg.batches import gram as gram_of
 from ..linalg.matrices import add_identity_, epsilon, frobenius, is_double, largest
 from ..linalg.polar import inverse_root
-from ..linalg.probes import probed_norm
 
 _SHOWN_ITEMS = 5
 
@@ -56,8 +55,9 @@ def gram_and_drift(x: Tensor, name: str) -> tuple[Tensor, float]:
             raise ValueError(
                 f"{name_items(name, off)}: off the manifold, with entries of |x^H x - I| up to "
                 f"{largest(error.abs()):.2g} (the limit is {tuning.DRIFT_LIMIT:g}). "
-                "Orthonormalise it with projx, and train such parameters with a Riemannian "
-                "optimiser."
+                "For a flag or a subspace, pass it through the manifold's orthonormalise, which "
+                "keeps its spans. On Stiefel, projx gives the nearest frame. Train such parameters "
+                "with a Riemannian optimiser."
             )
     return gram, drift
 
@@ -81,10 +81,6 @@ def frame_correction(x: Tensor, name: str, order: int, slack: float = 0.0) -> Te
     """(x^H x)^(-1/2), or None where `nearest_frame` returns x itself."""
     if not x.requires_grad or not torch.is_grad_enabled():
         order = 0
-    if order == 0 and slack and x.shape[-1] > tuning.PROBED_COLUMNS:
-        if probed_norm(lambda probes: (probes @ x.mH @ x).sub_(probes), x) <= slack:
-            return None
-        slack = 0  # or a drift near the slack would fail the probes at every step
     gram, drift = gram_and_drift(x, name)
     if order == 0 and drift <= max(slack, gram_noise(x) * math.sqrt(x.shape[-1])):
         return None

@@ -8,7 +8,7 @@ from torch import Tensor
 from .. import tuning
 from ..linalg.batches import add_broadcast_product_, gram, multiply_add
 from ..linalg.expm import skew_expm, skew_expm1
-from ..linalg.matrices import add_identity_, epsilon, frobenius, identity, largest
+from ..linalg.matrices import add_identity_, epsilon, frobenius, identity
 from ..linalg.polar import cholesky_orthonormalise
 from .frames import frame_correction, name_items, nearest_frame, require_finite, step_slack
 from .metric import Geometry
@@ -41,18 +41,28 @@ def exp(geometry: Geometry, x: Tensor, u: Tensor, order: int = 0) -> Tensor:
     return factors.end(x, u)
 
 
+def is_short(along: Tensor) -> Tensor:
+    """Whether each x^H u is. A long part that is not tangent leaves its rounding in the rest."""
+    return frobenius(along.detach()) <= tuning.LONG_ANGLE * along.shape[-1] ** 0.5
+
+
+def short_rotation(geometry: Geometry, along: Tensor, a: Tensor, speed: Tensor) -> Rotation | None:
+    """From x^H u, its horizontal part, and u^H u. None if u is long or not finite."""
+    normal_speed = multiply_add(speed, along.mH, along, -1)
+    # Through the angle, both tests take one read of the device.
+    normal_speed = normal_speed.where(is_short(along)[..., None, None], torch.inf)
+    rotation = Rotation(geometry.turn(a), normal_speed)
+    return rotation if rotation.angle <= tuning.LONG_ANGLE else None
+
+
 def short_change(
     geometry: Geometry, along: Tensor, speed: Tensor | None, order: int = 0
 ) -> Factors | None:
     """From x^H u, and u^H u unless the frames are square. None if u is long or not finite."""
     a = geometry.horizontal(along)
-    # A long part that is not tangent would leave its rounding in the normal speed.
-    if not largest(frobenius(along)) <= tuning.LONG_ANGLE * a.shape[-1] ** 0.5:
-        return None
     if speed is None:
-        return Factors(skew_expm1(a, order=order), None)
-    rotation = Rotation(geometry.turn(a), multiply_add(speed, along.mH, along, -1))
-    if not rotation.angle <= tuning.LONG_ANGLE:
+        return Factors(skew_expm1(a, order=order), None) if is_short(along).all() else None
+    if (rotation := short_rotation(geometry, along, a, speed)) is None:
         return None
     on_x, on_u, _ = rotation.whole(order=order, less=along)
     if geometry.twist:

@@ -5,48 +5,30 @@ quadrature, so that the exponentials are formed once for all directions.
 """
 
 import math
-from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .. import tuning
-from ..linalg.expm import taylor_degree
 from ..linalg.lobatto import lobatto
 from ..linalg.matrices import add_identity_
 from ..linalg.polar import inverse
-from ..linalg.probes import probed_norm
 from ..linalg.secants import solve_linear
 from .lift import LiftedInverse, is_lifted, is_regular
 from .metric import Geometry
 from .preconditioner import approximate_inverse, mean_square_angle, series_error
-from .reduced import apply_generator, rotation_of, split, twist_of
+from .reduced import rotation_of, split, twist_of
 from .rotation import Blocks
 
-Product = Callable[[Tensor], Tensor]
 
-
-def _rule_degree(angle: float, accuracy: float) -> int:
+def rule_degree(angle: float, accuracy: float) -> int:
+    """Of a Lobatto rule for products of two rotations by this angle."""
     degree, log_error = 1, 2 * math.log(angle + accuracy) - math.log(3)
     while log_error > math.log(tuning.QUADRATURE_SLACK * accuracy):
         log_error += math.log((angle / 2) ** 2 / ((2 * degree + 1) * (2 * degree + 2)))
         degree += 1
     return degree
-
-
-def _exp_and_derivative(
-    x: Product, dx: Product, driven: Tensor, driver: Tensor, degree: int
-) -> tuple[Tensor, Tensor]:
-    """exp([[X, dX], [0, X]]) on the rows `driven` and `driver`, by Horner's rule."""
-    start = both = torch.cat([driven, driver], 1)
-    count = driven.shape[1]
-    for k in range(degree, 0, -1):
-        slope = x(both)
-        slope[:, :count] += dx(both[:, count:])
-        both = start.add(slope, alpha=1 / k)
-    return both[:, :count], both[:, count:]
 
 
 class Jacobian:
@@ -58,10 +40,10 @@ class Jacobian:
         twisting = abs(geometry.twist) / (2 * geometry.alpha) * self._rotation.angle
         self._angle = max(self._rotation.angle, min(twisting, tuning.LARGEST_ANGLE))
         self._series_error = series_error(geometry, self._angle)
-        self._rule = lobatto(_rule_degree(self._angle, accuracy))
+        self._rule = lobatto(rule_degree(self._angle, accuracy))
         self._accuracy = accuracy**2 / tuning.ROUGHEST_GAP
         self._nodes: tuple[Tensor, Tensor | None] | None = None
-        if self._may_skip(accuracy * tuning.JACOBIAN_MARGIN):
+        if self._series_error <= accuracy * tuning.JACOBIAN_MARGIN:  # a step needs no product
             self.whole = self._rotation.whole(self._accuracy)
             self.twist = twist_of(geometry, split(velocity)[0], self._accuracy)
         else:
@@ -82,28 +64,6 @@ class Jacobian:
         if twists is not None:
             self.twist, twists = twists[-1], (twists.movedim(0, 2) * roots).contiguous()
         return nodes.mul_(roots), twists
-
-    def _may_skip(self, allowed_error: float) -> bool:
-        """Whether the series is likely to be so exact that a step needs no product."""
-        can_probe = self._velocity.shape[-1] > tuning.PROBED_COLUMNS and not self._geometry.blocks
-        return self._series_error <= allowed_error * (tuning.SERIES_SLACK if can_probe else 1)
-
-    def _probed_miss(self, change: Tensor, gap: Tensor, accuracy: float) -> float:
-        """The largest norm of self(change) - gap, with no p x p product."""
-        geometry, pair = self._geometry, (self._velocity, change)
-        degree = taylor_degree(self._angle, accuracy / tuning.JACOBIAN_MARGIN) + 1
-        x, dx = (partial(apply_generator, geometry, z) for z in pair)
-
-        def miss(probes: Tensor) -> Tensor:
-            rows, normal = probes.expand(len(gap), -1, -1), (0, gap.shape[1] - gap.shape[2])
-            twisted = torch.zeros_like(rows)
-            if geometry.twist:
-                b, db = (partial(torch.bmm, mat2=-geometry.twist * split(z)[0]) for z in pair)
-                twisted, rows = _exp_and_derivative(b, db, twisted, rows, degree)
-            driven = pad(twisted, normal).baddbmm(rows, gap.mH, alpha=-1)
-            return _exp_and_derivative(x, dx, driven, pad(rows, normal), degree)[0]
-
-        return probed_norm(miss, gap)
 
     @cached_property
     def _lifted(self) -> LiftedInverse | None:
@@ -149,11 +109,7 @@ class Jacobian:
                 step = self._lifted(vector, allowed_error)
             else:
                 step = approximate_inverse(self._geometry, self._velocity, vector, self._spread)
-            is_exact = self._series_error <= allowed_error or (
-                self._may_skip(allowed_error)
-                and self._probed_miss(step, vector, allowed_error) <= allowed_error
-            )
-            return vector if is_exact else self(step), [step]
+            return vector if self._series_error <= allowed_error else self(step), [step]
 
         (change,), residual = solve_linear(
             operator, self._keep_horizontal(*split(gap)), goal, [gap], largest_gain

@@ -21,7 +21,7 @@ from .reduced import generator_of, split
 def is_lifted(geometry: Geometry, p: int) -> bool:
     """Whether far geodesics are differentiated as rotations."""
     twists = geometry.twist > 0 and not geometry.blocks
-    return p > tuning.WIDEST_CORE_FRAME and (twists or geometry.twist == 0)
+    return p > tuning.WIDE_FRAME and (twists or geometry.twist == 0)
 
 
 def descends_fibre(geometry: Geometry, p: int) -> bool:
@@ -100,7 +100,7 @@ class _Fibre:
         return gradient
 
     def precondition(self, gradient: Tensor) -> Tensor:
-        step = gradient * tuning.FIBRE_STRETCH
+        step = gradient * tuning.FIBRE_STEP
         if self.twist:
             step[:, : self.p, : self.p] *= self.twist
         return step

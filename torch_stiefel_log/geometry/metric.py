@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from ..linalg.batches import multiply_add
 from ..linalg.matrices import dot, skew
 
 
@@ -74,8 +75,7 @@ class Geometry:
 
         Power 1 lowers a tangent to a gradient, and -1 raises a gradient to a tangent.
         """
-        removed = self.normal(x.mH @ u, power)
-        return torch.addmm(u, x, removed, alpha=-1) if removed.ndim == 2 else u - x @ removed
+        return multiply_add(u, x, self.normal(x.mH @ u, power), -1)
 
     def normal(self, along: Tensor, power: float = 0) -> Tensor:
         """What `project` takes from x^H u."""

@@ -42,7 +42,7 @@ def _twice_skew(a: Tensor) -> Tensor:
 def approximate_inverse(geometry: Geometry, velocity: Tensor, gap: Tensor, spread: float) -> Tensor:
     """The change of velocity that nearly closes `gap`.
 
-    `spread` is the batch's `mean_square_angle`. It stretches the second-order terms to
+    `spread` is the batch's `mean_square_angle`. It enlarges the second-order terms to
     stand in for the fourth-order ones, by factors fitted to iteration counts.
     """
     alpha = geometry.alpha
@@ -83,7 +83,7 @@ def approximate_inverse(geometry: Geometry, velocity: Tensor, gap: Tensor, sprea
     top.baddbmm_(big_a, t_a.mH, alpha=(1 - 4 * alpha) * torsion)
     top.baddbmm_(big_r_h, t_r, alpha=-torsion)
     if geometry.blocks:
-        # Subtract the series at the vertical part of `top`, stretched like the other terms.
+        # Subtract the series at the vertical part of `top`, enlarged like the other terms.
         slide = geometry.diagonal_blocks(_twice_skew(top)).mul_(
             (1 + tuning.SLIDE_FIT * min(spread, 1)) / 2
         )

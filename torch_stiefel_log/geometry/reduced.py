@@ -36,14 +36,6 @@ def generator_of(geometry: Geometry, velocity: Tensor) -> Tensor:
     return torch.cat([torch.cat([2 * geometry.alpha * a, r], 1), right], 2)
 
 
-def apply_generator(geometry: Geometry, velocity: Tensor, rows: Tensor) -> Tensor:
-    """rows X^H, with no X. A few rows multiply several times as fast as a few columns."""
-    (a, r), (top, rest) = split(velocity), rows.tensor_split((velocity.shape[-1],), -1)
-    return torch.cat(
-        [(rest @ r).baddbmm_(top, a, beta=-1, alpha=-2 * geometry.alpha), top @ r.mH], 2
-    )
-
-
 def rotation_of(geometry: Geometry, velocity: Tensor) -> Rotation:
     a, r = split(velocity)
     return Rotation(geometry.turn(a), gram(r))

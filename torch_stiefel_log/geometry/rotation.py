@@ -14,9 +14,8 @@ from torch import Tensor
 
 from .. import tuning
 from ..linalg.batches import add_broadcast_product_, multiply_add
-from ..linalg.expm import halvings_for, taylor_degree
+from ..linalg.expm import halvings_for, largest_eigenvalue, taylor_degree
 from ..linalg.matrices import add_identity_, epsilon, identity
-from ..linalg.probes import largest_eigenvalue
 
 
 class Blocks(NamedTuple):

@@ -17,9 +17,8 @@ from torch import Tensor
 
 from .. import tuning
 from ..linalg.batches import gram
-from ..linalg.expm import skew_expm, taylor_degree
+from ..linalg.expm import largest_eigenvalue, skew_expm, taylor_degree
 from ..linalg.matrices import epsilon, identity, unit_scale
-from ..linalg.probes import largest_eigenvalue
 from .frames import nearest_frame, require_finite
 from .geodesic import require_resolvable, rotate_far
 from .metric import Geometry

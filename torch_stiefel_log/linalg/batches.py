@@ -85,16 +85,7 @@ def cross_gram(x: Tensor, y: Tensor) -> Tensor:
 
 
 def gram(a: Tensor) -> Tensor:
-    """a^H a. For a wide matrix, the blocks under the diagonal are mirrored from those over it."""
-    p = a.shape[-1]
-    if p < tuning.MIRRORED_GRAM or a.requires_grad:
-        return a.mH @ a
-    product, width = a.new_empty(*a.shape[:-2], p, p), -(-p // tuning.GRAM_BLOCKS)
-    for first in range(0, p, width):
-        rows = a[..., first : first + width].mH @ a[..., first:]
-        product[..., first:, first : first + width] = rows.mH
-        product[..., first : first + width, first:] = rows
-    return product
+    return a.mH @ a
 
 
 def multiply_add(c: Tensor, a: Tensor, b: Tensor, factor: float = 1, beta: float = 1) -> Tensor:

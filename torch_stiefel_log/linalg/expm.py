@@ -5,12 +5,22 @@
 
 import math
 
+import torch
 from torch import Tensor
 
 from .. import tuning
 from .batches import add_broadcast_product_
-from .matrices import add_identity_, epsilon
-from .probes import largest_eigenvalue
+from .matrices import add_identity_, epsilon, frobenius, largest
+
+
+def largest_eigenvalue(hermitian: Tensor) -> float:
+    """In modulus, over a batch, from above. The Frobenius norm overstates it by up to sqrt(p)."""
+    hermitian = hermitian.detach() if hermitian.requires_grad else hermitian
+    bound = largest(frobenius(hermitian))
+    # That of the square is closer, which repays its product where it shortens a long series.
+    if hermitian.shape[-1] * min(bound, 4) > tuning.LOOSE_BOUND:
+        return min(bound, math.sqrt(largest(frobenius(hermitian @ hermitian))))
+    return bound
 
 
 def taylor_degree(reach: float, accuracy: float) -> int:
@@ -50,3 +60,22 @@ def skew_expm1(a: Tensor, accuracy: float = 0.0, order: int = 0) -> Tensor:
 
 def skew_expm(a: Tensor, order: int = 0, accuracy: float = 0.0) -> Tensor:
     return add_identity_(skew_expm1(a, accuracy, order))
+
+
+def mean_conjugate(a: Tensor, w: Tensor) -> Tensor:
+    """The mean of exp(ta) w exp(-ta) over t in [0, 1], for skew a and w.
+
+    It is the gradient in a of <exp(a) w, exp(a)>, with the first factor held. Its series is one
+    of commutators, each of which takes one product.
+    """
+    angle = math.sqrt(largest_eigenvalue(a @ a))
+    halvings = halvings_for(angle, tuning.HALVED_ANGLE / 2)
+    a, reach = a * 0.5**halvings, 2 * angle * 0.5**halvings
+    mean = w
+    for k in range(taylor_degree(reach, reach * epsilon(a)), 1, -1):
+        product = a @ mean
+        mean = torch.add(w, product - product.mH, alpha=1 / k)
+    turn = skew_expm(a) if halvings else a
+    for _ in range(halvings):  # the mean over twice the time
+        mean, turn = torch.lerp(mean, turn @ mean @ turn.mH, 0.5), turn @ turn
+    return mean

@@ -43,8 +43,8 @@ class _History:
         usable = usable.unsqueeze(1) & (curvature > torch.finfo(s.dtype).tiny ** 0.5)
         # A full step expected the slope along it to vanish; what is left corrects the scale.
         predicted = -(s * real_vectors(before)).sum(1, keepdim=True)
-        change = (predicted / curvature).clamp(1 / tuning.STRETCH_CHANGE, tuning.STRETCH_CHANGE)
-        rescaled = (self._scale * change).clamp(1 / tuning.LARGEST_STRETCH, tuning.LARGEST_STRETCH)
+        change = (predicted / curvature).clamp(1 / tuning.SCALE_CHANGE, tuning.SCALE_CHANGE)
+        rescaled = (self._scale * change).clamp(1 / tuning.LARGEST_SCALE, tuning.LARGEST_SCALE)
         self._scale = torch.where(usable, rescaled, self._scale)
         for _, _, rho in self._pairs:
             rho.masked_fill_(forget.unsqueeze(1), 0)

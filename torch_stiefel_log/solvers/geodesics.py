@@ -41,45 +41,42 @@ def carry(geometry: Geometry, settings: Settings, x: Tensor, u: Tensor, v: Tenso
     return core.run("transport", geometry, settings, (x, u, v), reference)[0]
 
 
-def _checked(x: Tensor) -> tuple[Tensor, Tensor]:
-    """The frame that a step starts from, and whether that is x itself."""
-    frame = nearest_frame(x, "x", slack=step_slack(x))
-    return frame, torch.tensor(frame is x, device="cpu")
-
-
 def project(geometry: Geometry, settings: Settings, x: Tensor, u: Tensor, power: int) -> Tensor:
     """`Geometry.project` at the nearest frame."""
 
     def reference(x: Tensor, u: Tensor) -> list[Tensor]:
-        x, is_frame = _checked(x)
+        x = nearest_frame(x, "x", slack=step_slack(x))
         require_finite(u, "u")
-        return [geometry.project(x, u, power), is_frame]
+        return [geometry.project(x, u, power)]
 
-    return core.run("project", geometry, settings, (x, u), reference, geometry.alpha**power)[0]
+    return core.run("project", geometry, settings, (x, u), reference, weight=geometry.alpha**power)[
+        0
+    ]
 
 
 def project_gradient(geometry: Geometry, settings: Settings, x: Tensor, u: Tensor) -> Tensor:
     """The tangent part of a u that may hold anything."""
 
     def reference(x: Tensor, u: Tensor) -> list[Tensor]:
-        x, is_frame = _checked(x)
-        return [geometry.project(x, u), is_frame]
+        return [geometry.project(nearest_frame(x, "x", slack=step_slack(x)), u)]
 
-    return core.run("project", geometry, settings, (x, u), reference, 1)[0]
+    return core.run("project", geometry, settings, (x, u), reference, weight=1.0)[0]
 
 
 def squared_norm(geometry: Geometry, settings: Settings, x: Tensor, u: Tensor) -> Tensor:
     """`Geometry.inner` of a tangent with itself, with no checks."""
-    return core.run(
-        "squared_norm", geometry, settings, (x, u), lambda *z: [geometry.inner(*z)], geometry.alpha
-    )[0]
+
+    def reference(x: Tensor, u: Tensor) -> list[Tensor]:
+        return [geometry.inner(x, u)]
+
+    return core.run("squared_norm", geometry, settings, (x, u), reference, alpha=geometry.alpha)[0]
 
 
 def frames_within(settings: Settings, x: Tensor, name: str, slack: float) -> Tensor:
     """`nearest_frame`, which is x itself if it has drifted by under `slack`."""
 
     def reference(x: Tensor) -> list[Tensor]:
-        return [x.real.new_full((), torch.inf)]  # `nearest_frame` measures it
+        return [torch.full((), torch.inf, device="cpu")]  # `nearest_frame` measures it
 
     (drift,) = core.run("drift", Geometry(1.0), settings, (x,), reference)
     return x if largest(drift) <= slack else nearest_frame(x, name, slack=slack)

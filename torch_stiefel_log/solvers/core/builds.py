@@ -17,13 +17,6 @@ def instruction_sets() -> list[str]:
     return ["avx2"] * has_avx2 + ["baseline"]
 
 
-def _blas_lacks_avx512() -> bool:
-    """MKL keeps to AVX2 on AMD's processors. That halves its rate from Zen 5 on."""
-    features: dict[str, Any] = getattr(torch.cpu, "get_capabilities", dict)()
-    is_zen5 = all(map(features.get, ("sse4a", "avx512_vp2intersect")))
-    return is_zen5 and torch.backends.mkl.is_available()
-
-
 @functools.cache
 def load(is_complex: bool) -> Any:
     """The module for real or for complex numbers, or None."""
@@ -38,10 +31,8 @@ def load(is_complex: bool) -> Any:
         steps = (2, tuning.COARSE), (tuning.COARSE, tuning.FINE)
         resamplings = {old: interpolation(old, new).ravel().tolist() for old, new in steps}
         build.set_tables(GAUSSIANS.tolist(), rules, resamplings)
-        build.is_narrow = instructions == "baseline"
-        has_avx512 = torch.backends.cpu.get_cpu_capability() == "AVX512" and not build.is_narrow
-        build.use_avx512(has_avx512)
-        build.outruns_blas = has_avx512 and _blas_lacks_avx512()
+        build.has_avx2 = instructions == "avx2"
+        build.use_avx512(build.has_avx2 and torch.backends.cpu.get_cpu_capability() == "AVX512")
         return build
     return None
 

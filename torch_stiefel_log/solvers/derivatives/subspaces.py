@@ -15,11 +15,11 @@ from ...linalg.matrices import epsilon, skew, sym
 
 
 def subspace_gradients(
-    x: Tensor, y: Tensor, b: Tensor, varied: tuple[int, ...], factors: list[Tensor]
+    x: Tensor, y: Tensor, b: Tensor, varied: tuple[int, ...]
 ) -> tuple[Tensor, Tensor, Tensor]:
     """For `(batch, n, p)` frames and a cotangent b: the least cosines, and the gradients."""
-    overlap, on_x, on_y = factors[0] if factors else x.mH @ y, x.mH @ b, y.mH @ b
-    left, cosines, right = factors[1:] or overlap_svd(overlap)
+    overlap, on_x, on_y = x.mH @ y, x.mH @ b, y.mH @ b
+    left, cosines, right = overlap_svd(overlap)
     rule = lobatto(tuning.SUBSPACE_RULE)
     table = np.stack([np.cos(rule.times * np.pi / 2), rule.weights * np.pi / 2])
     nodes, weights = cosines.new_tensor(table.tolist())

@@ -27,7 +27,7 @@ def _steepest_part(velocity: Tensor) -> Tensor:
 def is_in_doubt(geometry: Geometry, velocity: Tensor, shortest: Solve) -> Tensor:
     """`may_be_past_cut`, refined. `shortest` gives the squared distances between frames."""
     doubtful = may_be_past_cut(geometry, velocity)
-    if geometry.blocks or geometry.alpha > 0.5 or velocity.shape[-1] <= tuning.WIDEST_CORE_FRAME:
+    if geometry.blocks or geometry.alpha > 0.5 or velocity.shape[-1] <= tuning.WIDE_FRAME:
         return doubtful
 
     def is_beaten(velocity: Tensor) -> list[Tensor]:

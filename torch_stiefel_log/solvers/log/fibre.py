@@ -68,7 +68,7 @@ class _Length:
         return _State(rotation, cost, gradient, finished, hopeful, iterations)
 
     def precondition(self, state: _State, gradient: Tensor) -> Tensor:
-        return gradient * tuning.FIBRE_STRETCH
+        return gradient * tuning.FIBRE_STEP
 
     def advance(self, state: _State, step: Tensor, rows: Tensor) -> tuple[_State, Tensor, Tensor]:
         step = shorten(step, tuning.LONGEST_STEP * self._p**0.5).nan_to_num_(0, 0, 0)

@@ -8,7 +8,7 @@ from ...geometry.coefficients import Roots, to_tangent
 from ...geometry.frames import frame_correction, nearest_frame
 from ...geometry.reduced import split
 from ...linalg.batches import cross_gram
-from ...linalg.matrices import frobenius, identity, in_double
+from ...linalg.matrices import in_double
 from ...linalg.polar import complement
 from .record import Logs, Solved
 
@@ -30,13 +30,6 @@ class Pairs:
     @classmethod
     def of_raw(cls, x: Tensor, y: Tensor) -> "Pairs":
         return cls(x, y, (frame_correction(x, "x", 0), frame_correction(y, "y", 0)))
-
-    def drift(self) -> Tensor:
-        """For each pair, the larger |z^H z - 1| of its raw frames, to first order."""
-        worst = self.overlap.real.new_zeros(self.batch)
-        for root in (each for each in self._roots if each is not None):
-            worst = torch.maximum(worst, 2 * frobenius(root - identity(root)))
-        return worst.flatten()
 
     def shaped(self, field: Tensor) -> Tensor:
         return field.reshape(self.batch + field.shape[1:])

@@ -83,11 +83,11 @@ class _Energy:
         move[:, 0], move[:, -1] = 0, slide
 
     def precondition(self, state: Curves, gradient: Tensor) -> Tensor:
-        geometry, nodes, stretch = self._geometry, state.nodes, self._geometry.alpha**-0.5
+        geometry, nodes, turn_scale = self._geometry, state.nodes, self._geometry.alpha**-0.5
         along = nodes.mH @ gradient
-        smooth = _across_nodes(self._green, gradient + nodes @ (stretch * skew(along) - along))
+        smooth = _across_nodes(self._green, gradient + nodes @ (turn_scale * skew(along) - along))
         smooth_along = nodes.mH @ smooth
-        turning = stretch * skew(smooth_along) - smooth_along
+        turning = turn_scale * skew(smooth_along) - smooth_along
         if geometry.blocks:
             slide = geometry.diagonal_blocks(skew((self._times * along).sum(1, keepdim=True)))
             turning += self._times * slide / min(geometry.alpha, 1.0)

@@ -45,13 +45,13 @@ def follow_logs(
 
 
 def quick_logs(
-    geometry: Geometry, settings: Settings, overlap: Tensor, is_group: bool, factors: list[Tensor]
+    geometry: Geometry, settings: Settings, overlap: Tensor, is_group: bool
 ) -> tuple[Logs, Tensor]:
     """The logs as coefficients, and whether each was skipped or may be past a cut point."""
     if settings.closed_form:
-        factors[:] = overlap, *overlap_svd(overlap)
-        logs = unsolved(grassmann_log(*factors[1:])).by(Solver.CLOSED_FORM)
-        c, length2 = split(logs.velocity)[1], factors[2].clamp_max(1).acos().square().sum(1)
+        left, cosines, right = overlap_svd(overlap)
+        logs = unsolved(grassmann_log(left, cosines, right)).by(Solver.CLOSED_FORM)
+        c, length2 = split(logs.velocity)[1], cosines.clamp_max(1).acos().square().sum(1)
         residual = gram_noise(c) * dot(c, c) / c.shape[-1] ** 0.5
         return logs._replace(length2=length2, residual=residual), residual.isnan()
     is_due = ~is_plainly_far(geometry, overlap) & (settings.solver != "scipy" and not is_group)

@@ -29,46 +29,25 @@ from .shooting import shoot
 
 
 def solve_logs(
-    geometry: Geometry,
-    settings: Settings,
-    x: Tensor,
-    y: Tensor,
-    wants_tangents: bool = True,
-    factors: list[Tensor] | None = None,
+    geometry: Geometry, settings: Settings, x: Tensor, y: Tensor, wants_tangents: bool = True
 ) -> Solved:
-    """The logs between raw points of equal rank, which broadcast.
-
-    `factors` may be given flat batches that spare a gradient work: the frames' drift, the
-    overlaps, and then their SVDs or the logs' coefficients.
-    """
-    reference = partial(
-        _solve_in_torch, geometry, settings, wants_tangents, [] if factors is None else factors
+    """The logs between raw points of equal rank, which broadcast."""
+    reference = partial(_solve_in_torch, geometry, settings, wants_tangents)
+    return Solved(
+        *core.run("logs", geometry, settings, (x, y), reference, wants_tangents=wants_tangents)
     )
-    return Solved(*core.run("logs", geometry, settings, (x, y), reference, wants_tangents))
 
 
 def _solve_in_torch(
-    geometry: Geometry,
-    settings: Settings,
-    wants_tangents: bool,
-    factors: list[Tensor],
-    x: Tensor,
-    y: Tensor,
+    geometry: Geometry, settings: Settings, wants_tangents: bool, x: Tensor, y: Tensor
 ) -> Solved:
     (n, p), settings = x.shape[-2:], settings.at_tolerance_of(x)
     pairs = _pairs_in_enough_precision(settings, x, y)
     if geometry.has_two_components(x):
         require_same_component(pairs.shaped(pairs.overlap), "pair")
     geometry, scale = geometry.simplified(n, p)
-    logs, doubtful = quick_logs(
-        geometry, settings, pairs.overlap, n == p and not geometry.blocks, factors
-    )
+    logs, doubtful = quick_logs(geometry, settings, pairs.overlap, n == p and not geometry.blocks)
     unsettled = pairs.shaped(doubtful | logs.missed(settings.solver_tolerance(x)))
-
-    if n > 2 * p and not settings.closed_form and not unsettled.any():
-        factors[:] = pairs.overlap, logs.velocity
-    if factors:
-        factors.insert(0, pairs.drift())
 
     def in_a_basis(x: Tensor, y: Tensor, *quick: Tensor) -> Solved:
         explicit = ExplicitPairs(x, y)
