@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .. import tuning
 from ..linalg.batches import rows_where
+from ..linalg.factorisations import svdvals
 from ..linalg.matrices import add_identity_, frobenius, spectral_norm_below, sym
 from .lift import descends_fibre
 from .metric import Geometry
@@ -94,7 +95,7 @@ def may_be_past_cut(geometry: Geometry, velocity: Tensor) -> Tensor:
     if limits.conjugate < limits.angle:
         r = split(velocity)[1]
         steep = rows_where(~far & ~spectral_norm_below(r, limits.conjugate))
-        angles = torch.linalg.svdvals(r[steep])
+        angles = svdvals(r[steep])
         # A complex column turns in two real planes, so it pairs with itself.
         far[steep] = velocity.is_complex() or angles[:, :2].sum(1) > 2 * limits.conjugate
     return doubtful.index_copy_(0, rows, far)

@@ -8,6 +8,7 @@ from torch import Tensor
 from .. import tuning
 from ..linalg.batches import add_broadcast_product_, gram, multiply_add
 from ..linalg.expm import skew_expm, skew_expm1
+from ..linalg.factorisations import qr
 from ..linalg.matrices import add_identity_, epsilon, frobenius, identity
 from ..linalg.polar import cholesky_orthonormalise
 from .frames import frame_correction, name_items, nearest_frame, require_finite, step_slack
@@ -116,7 +117,7 @@ def rotate_far(
     makes q orthonormal in the directions where N is long, and the generator nearly skew.
     """
     p, pad = x.shape[-1], torch.nn.functional.pad
-    s = torch.linalg.qr(torch.cat([normal.detach(), identity(a).expand_as(big_a)], -2)).R
+    s = qr(torch.cat([normal.detach(), identity(a).expand_as(big_a)], -2))[1]
     q = torch.linalg.solve_triangular(s, normal, upper=True, left=False)
     top = torch.cat([2 * geometry.alpha * big_a, -s.mH @ (q.mH @ q)], -1)
     generator = torch.cat([top, pad(s, (0, p))], -2)
