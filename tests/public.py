@@ -71,16 +71,13 @@ _HOMOGENEOUS = {
     "inner": {"u": 1, "v": 1},
     "component_inner": {"u": 1, "v": 1},
 }
-_TAKE_NO_TENSOR = {"random", "origin", "extra_repr"}
-METHODS = [
-    *(
-        name
-        for name, member in vars(FrameManifold).items()
-        if inspect.isfunction(member) and name[0] != "_" and name not in _TAKE_NO_TENSOR
-    ),
-    "transp_follow_retr",
-    "transp_follow_expmap",
+_TAKE_NO_TENSOR = {"random", "origin"}
+ALL_METHODS = [
+    name
+    for name, member in inspect.getmembers(FrameManifold, inspect.isfunction)
+    if member.__module__.startswith(tsl.__name__) and name[0] != "_" and name != "extra_repr"
 ]
+METHODS = [name for name in ALL_METHODS if name not in _TAKE_NO_TENSOR]
 
 
 def _merge(m, points, weights):

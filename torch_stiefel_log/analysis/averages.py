@@ -21,11 +21,51 @@ def chordal_mean(
     dim: int = -3,
     mask: Tensor | None = None,
 ) -> Tensor:
-    """The point m that minimises sum_i w_i |m - x_i|^2, whatever alpha is.
+    r"""The point that is closest to a set in squared straight-line distance. It needs no logs.
 
-    On a flag the distance is that of the blocks' projectors, sum_b |m_b m_b^H - x_ib x_ib^H|^2,
-    and with several blocks the minimum is a local one. Square real frames keep their component.
-    The arguments, the shapes, the frame of a flag and the errors are those of `frechet_mean`.
+    .. math:: \arg\min_m \sum_i w_i \, \mathrm{chordal\_dist}(m, x_i)^2
+
+    For frames it is the nearest frame to the weighted sum, and for subspaces the leading eigenspace
+    of the weighted sum of projectors. With several blocks the minimum is a local one. It does not
+    depend on alpha, and is close to `frechet_mean` where the points are close together. Square real
+    frames keep the sign of their determinant.
+
+    Parameters
+    ----------
+    manifold : Stiefel, Flag or Grassmann
+        The manifold that the points lie on.
+    points : Tensor
+        ``(..., n, p)``, with each set's members along ``dim``.
+    weights : Tensor or sequence, optional
+        Non-negative, of any scale, and equal by default. Either one for each member, ``(N,)``, or a
+        shape that broadcasts with ``points.shape[:-2]``.
+    dim : int
+        A leading dimension of ``points``.
+    mask : Tensor of bool, optional
+        Shaped like ``weights``, and true for the members. Where it is false, points and weights may
+        hold anything.
+
+    Returns
+    -------
+    Tensor
+        The shape of ``points`` without ``dim``. A flag or subspace comes as its frame that is
+        nearest to the set's first member of positive weight, and the gradient is that of this
+        frame.
+
+    Raises
+    ------
+    ValueError, TypeError
+        For bad points, negative weights, a column ``(N, 1)`` of weights, or a set with no member of
+        positive weight.
+    ConvergenceError
+        If the descent, or the solve for its derivative, does not reach the tolerance.
+
+    Examples
+    --------
+    >>> manifold = tsl.Stiefel()
+    >>> points = manifold.random(5, 8, 3, dtype=torch.float64)
+    >>> torch.allclose(tsl.chordal_mean(manifold, points), manifold.projx(points.sum(0)))
+    True
     """
     sets = weighted_sets(manifold, points, weights, dim, mask)
     return sets.apply(ChordalMean(sets.geometry, sets.settings, sets.dim))
@@ -38,11 +78,53 @@ def frechet_median(
     dim: int = -3,
     mask: Tensor | None = None,
 ) -> Tensor:
-    """The point m that locally minimises sum_i w_i dist(m, x_i), found from the Frechet mean.
+    r"""The point that is closest to a set in plain distance, which outliers hardly move.
 
-    A median that falls on a member is that member, and moves with it alone. Otherwise the
-    tolerance bounds the length of a last Weiszfeld step. The arguments, the shapes, the frame of
-    a flag and the errors are those of `frechet_mean`.
+    .. math:: \arg\min_m \sum_i w_i \, \mathrm{dist}(m, x_i)
+
+    The result is the local minimum that a descent from the `frechet_mean` reaches. A median that
+    falls on a member is that member, and its gradient goes to that member alone. Otherwise the
+    tolerance bounds the length of the last step of Weiszfeld's iteration.
+
+    Parameters
+    ----------
+    manifold : Stiefel, Flag or Grassmann
+        The manifold that the points lie on.
+    points : Tensor
+        ``(..., n, p)``, with each set's members along ``dim``.
+    weights : Tensor or sequence, optional
+        Non-negative, of any scale, and equal by default. Either one for each member, ``(N,)``, or a
+        shape that broadcasts with ``points.shape[:-2]``.
+    dim : int
+        A leading dimension of ``points``.
+    mask : Tensor of bool, optional
+        Shaped like ``weights``, and true for the members. Where it is false, points and weights may
+        hold anything.
+
+    Returns
+    -------
+    Tensor
+        The shape of ``points`` without ``dim``. A flag or subspace comes as its frame that is
+        nearest to the set's first member of positive weight, and the gradient is that of this
+        frame.
+
+    Raises
+    ------
+    ValueError, TypeError
+        For bad points, negative weights, a column ``(N, 1)`` of weights, or a set with no member of
+        positive weight.
+    ConvergenceError
+        If the descent, or the solve for its derivative, does not reach the tolerance.
+
+    Examples
+    --------
+    For lines in a plane, it is the median of their angles.
+
+    >>> def line(angles):
+    ...     return torch.stack([angles.cos(), angles.sin()], -1).unsqueeze(-1)
+    >>> median = tsl.frechet_median(tsl.Grassmann(), line(torch.tensor([0.0, 0.3, 1.2])))
+    >>> torch.allclose(median, line(torch.tensor(0.3)), atol=1e-4)
+    True
     """
     sets = weighted_sets(manifold, points, weights, dim, mask)
     return sets.apply(Median(sets.geometry, sets.settings, sets.dim))
@@ -90,7 +172,7 @@ def tangent_mean(
     ValueError, TypeError
         For bad points or shapes, or weights that are not finite or sum to zero.
     ConvergenceError
-        As `logmap` does.
+        As ``logmap`` does.
 
     Examples
     --------

@@ -26,9 +26,9 @@ class KMeans:
     Attributes
     ----------
     centres : Tensor
-        `(clusters, n, p)`: each cluster's Frechet mean.
+        ``(clusters, n, p)``: each cluster's Frechet mean.
     labels : Tensor of int
-        `(N,)`: each point's nearest centre. Every centre has a point.
+        ``(N,)``: each point's nearest centre. Every centre has a point.
     cost : Tensor
         The sum of the points' squared distances from their centres.
     """
@@ -45,18 +45,48 @@ def kmeans(
     clusters: int,
     generator: torch.Generator | None = None,
 ) -> KMeans:
-    """A local minimum of sum_i dist(x_i, c_label(i))^2 for `points` of shape `(N, n, p)`.
+    r"""k-means clustering by geodesic distance.
 
-    Lloyd's iteration starts from greedy k-means++ on chordal distances. Without a `generator` the
-    seed is fixed. The result has no gradient. Lengths are those of the manifold inside any
-    `geoopt.Scaled`.
+    It finds a local minimum, over the centres c and the labels l, of
+
+    .. math:: \sum_i \mathrm{dist}(x_i, c_{l_i})^2.
+
+    Lloyd's iteration starts from greedy k-means++ on chordal distances, and leaves no cluster
+    empty. It is fast where clusters are separate; overlapping ones need a log for every point and
+    centre. The result has no gradient. Lengths are those of the manifold inside any
+    ``geoopt.Scaled``.
+
+    Parameters
+    ----------
+    manifold : Stiefel, Flag or Grassmann
+        The manifold that the points lie on.
+    points : Tensor
+        ``(N, n, p)``.
+    clusters : int
+        How many clusters to form.
+    generator : torch.Generator, optional
+        The source of randomness for the start. Without it, the seed is fixed.
+
+    Returns
+    -------
+    KMeans
+        It has ``centres`` of shape ``(clusters, n, p)``, ``labels`` of shape ``(N,)``, and the sum
+        above as ``cost``.
 
     Raises
     ------
     ValueError, TypeError
         For bad points, or more clusters than distinct points.
     ConvergenceError
-        As `frechet_mean` does, or if the labels still change after `max_mean_iterations`.
+        As `frechet_mean` does, or if the labels still change after ``max_mean_iterations``.
+
+    Examples
+    --------
+    >>> def line(angles):
+    ...     return torch.stack([angles.cos(), angles.sin()], -1).unsqueeze(-1)
+    >>> result = tsl.kmeans(tsl.Grassmann(), line(torch.tensor([0.0, 0.1, 1.0, 1.1])), 2)
+    >>> (result.labels == result.labels[0]).tolist()
+    [True, True, False, False]
     """
     manifold, clusters = unscaled(manifold), require_count("clusters", clusters)
     if not isinstance(generator, torch.Generator | None):

@@ -90,8 +90,8 @@ def interpolate(
     Neighbours are joined the short way, and each piece is a polynomial in a tangent space between
     its own two points, so the curve may wind any distance in all. On a `Flag` or a `Grassmann` it
     does not matter which frames stand for the points, so the signs from an SVD need no mending.
-    The frames that the curve returns may then turn within their blocks at a node; `align` makes
-    them match a frame of your choice.
+    The frames that the curve returns may then turn within their blocks at a node; the manifold's
+    ``align`` makes them match a frame of your choice.
 
     Parameters
     ----------

@@ -24,11 +24,11 @@ class TangentPCA:
     Attributes
     ----------
     mean : Tensor
-        `(n, p)`.
+        ``(n, p)``.
     directions : Tensor
-        `(components, n, p)`: tangents at `mean`, orthonormal in the manifold's metric.
+        ``(components, n, p)``: tangents at ``mean``, orthonormal in the manifold's metric.
     variances : Tensor
-        `(components,)`, descending, with the divisor N - 1.
+        ``(components,)``, descending, with the divisor N - 1.
     """
 
     manifold: FrameManifold
@@ -38,12 +38,44 @@ class TangentPCA:
     _lowered: Tensor  # the directions times the metric
 
     def transform(self, points: Tensor) -> Tensor:
-        """Points `(..., n, p)` to their logs' real coordinates `(..., components)`."""
+        """The coordinates of each point's log along the directions.
+
+        Parameters
+        ----------
+        points : Tensor
+            ``(..., n, p)``.
+
+        Returns
+        -------
+        Tensor
+            ``(..., components)``, real.
+
+        Raises
+        ------
+        ValueError, TypeError, ConvergenceError
+            As ``logmap`` does.
+        """
         logs = self.manifold.logmap(self.mean, points)
         return torch.stack([dot(logs, each) for each in self._lowered], -1)
 
     def inverse_transform(self, coordinates: Tensor) -> Tensor:
-        """Coordinates `(..., components)` to the points `(..., n, p)` that they reach."""
+        """The points that these coordinates reach from the mean.
+
+        Parameters
+        ----------
+        coordinates : Tensor
+            ``(..., components)``, real.
+
+        Returns
+        -------
+        Tensor
+            ``(..., n, p)``.
+
+        Raises
+        ------
+        ValueError, TypeError
+            For another shape, or for values that are complex or not finite.
+        """
         coordinates = as_real_tensor(coordinates, "coordinates")
         if coordinates.shape[-1:] != self.variances.shape:
             raise ValueError(
@@ -57,11 +89,31 @@ class TangentPCA:
 
 @opaque
 def tangent_pca(manifold: geoopt.Manifold, points: Tensor, components: int) -> TangentPCA:
-    """The directions of greatest variance of the logs from the mean to `points`, `(N, n, p)`.
+    r"""Principal component analysis in the tangent space at the points' mean.
+
+    With the `frechet_mean` m and :math:`u_i = \mathrm{Log}_m(x_i)`, each direction d is the unit
+    tangent, at right angles to the earlier ones, with the greatest variance
+
+    .. math:: \frac{1}{N - 1} \sum_i \langle u_i, d \rangle_m^2.
 
     Each direction's sign makes its largest coordinate in the sample positive. The fit has no
-    gradient; `transform` and `inverse_transform` have one in their argument. Lengths are those
-    of the manifold inside any `geoopt.Scaled`.
+    gradient, but the result's two methods have one in their argument. Lengths are those of the
+    manifold inside any ``geoopt.Scaled``.
+
+    Parameters
+    ----------
+    manifold : Stiefel, Flag or Grassmann
+        The manifold that the points lie on.
+    points : Tensor
+        ``(N, n, p)``.
+    components : int
+        How many directions to keep, at most N - 1.
+
+    Returns
+    -------
+    TangentPCA
+        It has the ``mean``, the ``directions`` and their ``variances``. Its ``transform`` maps
+        points to coordinates, and ``inverse_transform`` maps them back.
 
     Raises
     ------
@@ -69,6 +121,20 @@ def tangent_pca(manifold: geoopt.Manifold, points: Tensor, components: int) -> T
         For bad points, or more components than the directions in which they vary.
     ConvergenceError
         As `frechet_mean` does.
+
+    Examples
+    --------
+    Four points vary in three directions, so three coordinates describe them exactly.
+
+    >>> manifold = tsl.Flag((1, 2))
+    >>> centre = manifold.random(8, 3, dtype=torch.float64)
+    >>> points = manifold.expmap(centre, 0.1 * torch.randn(4, 8, 3, dtype=torch.float64))
+    >>> pca = tsl.tangent_pca(manifold, points, components=3)
+    >>> coordinates = pca.transform(points)
+    >>> coordinates.shape
+    torch.Size([4, 3])
+    >>> bool(manifold.dist(pca.inverse_transform(coordinates), points).max() < 1e-8)
+    True
     """
     manifold, components = unscaled(manifold), require_count("components", components)
     points, dtype = checked_sample(manifold, points)

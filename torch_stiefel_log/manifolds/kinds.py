@@ -11,50 +11,83 @@ from .base import FrameManifold
 
 
 class Stiefel(FrameManifold):
-    """Real or complex `(..., n, p)` matrices with orthonormal columns.
+    r"""Frames: real or complex matrices ``(..., n, p)`` with orthonormal columns.
 
-    The metric is alpha0 (|u|^2 + (alpha - 1) |x^H u|^2).
+    Every column matters, and so does its sign. Choose this for orthogonal weights. With p = 1 it is
+    a sphere. It is a ``geoopt.Manifold``, so geoopt's parameters and optimisers work with it. A
+    tangent u at the frame x has the squared length
+
+    .. math:: \alpha_0 \big( \lVert u \rVert_F^2 + (\alpha - 1) \lVert x^H u \rVert_F^2 \big).
 
     Parameters
     ----------
     alpha : float
-        1/2 is the canonical metric, and 1 the embedded one.
+        The cost of turning the columns among themselves, against that of moving them out of their
+        span. 0.5 is the canonical metric, and 1 measures as the surrounding matrices do.
     alpha0 : float
-        Scales lengths by its square root, and changes no geodesic.
+        A positive factor on the whole metric. It scales lengths by its square root, and changes no
+        geodesic.
     solver : {"auto", "scipy"}
-        "auto" shoots and searches, and gives SciPy only what is left.
-        "scipy" uses the trust region for every item.
+        How logs are solved. "auto" uses the fast methods, and gives SciPy only what is left.
+        "scipy" uses SciPy's trust region for every item.
     on_failure : {"raise", "warn"}
-        Whether a solve that fails raises `ConvergenceError`, or warns and goes on.
+        Whether a solve that fails raises `ConvergenceError`, or gives a `ConvergenceWarning` and
+        goes on. A log or a mean is then the best one found, with finite gradients, and a
+        derivative's failed solve adds nothing to that item's gradient.
     options : SolverOptions, optional
-        Tolerance, limits and back end.
+        The tolerance, the limits and the back end.
 
     Raises
     ------
     TypeError, ValueError
-        If alpha is not in [1e-12, 1e12], alpha0 not positive and finite, or a choice unknown.
+        If alpha is not between 1e-12 and 1e12, alpha0 is not positive and finite, or a choice is
+        unknown.
+
+    Examples
+    --------
+    >>> manifold = tsl.Stiefel()
+    >>> x, y = manifold.random(2, 8, 3, dtype=torch.float64)
+    >>> u = manifold.logmap(x, y)
+    >>> torch.allclose(manifold.expmap(x, u), y, atol=1e-8)
+    True
     """
 
     name = "Stiefel"
 
 
 class Flag(FrameManifold):
-    """Nested subspaces, each given by any frame whose leading blocks of columns span them.
+    """Flags: nested subspaces, such as a line inside a plane.
 
-    Frames that differ by a rotation inside each block are the same point. Tangents are
-    horizontal: the diagonal blocks of x^H u vanish.
+    You store a flag as a frame ``(..., n, p)`` whose columns come in blocks. The first block spans
+    the smallest subspace, the first two blocks span the next, and so on. Only these spans matter,
+    so two frames that differ by signs, or by a rotation inside each block, are at distance zero.
+    Choose this for the leading vectors of an SVD or a PCA, whose order has a meaning and whose
+    signs have none. A tangent u at x turns no block within itself: the diagonal blocks of
+    :math:`x^H u` are zero.
 
     Parameters
     ----------
     blocks : sequence of int
-        The blocks' widths, which sum to p. Dimensions 20, 35 and 40 are `(20, 15, 5)`.
+        The blocks' widths, which sum to p. Subspaces of dimensions 20, 35 and 40 are
+        ``(20, 15, 5)``.
     alpha, alpha0, solver, on_failure, options
         As for `Stiefel`, whose metric this inherits.
 
     Raises
     ------
     TypeError, ValueError
-        As for `Stiefel`, and unless `blocks` holds one or more positive integers.
+        As for `Stiefel`, and unless ``blocks`` holds one or more positive integers.
+
+    Examples
+    --------
+    Swapping the two columns of a block changes nothing. Swapping across blocks gives another flag.
+
+    >>> manifold = tsl.Flag((1, 2))
+    >>> x = manifold.random(8, 3, dtype=torch.float64)
+    >>> bool(manifold.dist(x, x[:, [0, 2, 1]]) < 1e-9)
+    True
+    >>> bool(manifold.dist(x, x[:, [1, 0, 2]]) > 1)
+    True
     """
 
     name = "Flag"
@@ -78,11 +111,33 @@ class Flag(FrameManifold):
 
 
 class Grassmann(FrameManifold):
-    """Subspaces, each given by any `(..., n, p)` frame that spans it.
+    r"""Subspaces of dimension p, in a space of dimension n.
 
-    Exp_x(u) = x cos(sqrt H) + u sin(sqrt H) / sqrt H for H = u^H u, and the log comes from one
-    SVD of x^H y, unless `solver="scipy"`. The parameters and errors are those of `Stiefel`;
-    alpha has no effect, since x^H u = 0.
+    You store a subspace as any frame ``(..., n, p)`` whose columns span it. Two frames of the same
+    subspace are at distance zero. It is a `Flag` with one block. The squared distance is the sum of
+    the squared `principal_angles`, the log comes from one SVD of :math:`x^H y`, and
+
+    .. math::
+        \mathrm{Exp}_x(u) = x \cos \sqrt{H} + u \, \frac{\sin \sqrt{H}}{\sqrt{H}}, \qquad H = u^H u.
+
+    Parameters
+    ----------
+    alpha : float
+        It has no effect, since every tangent has :math:`x^H u = 0`.
+    alpha0, solver, on_failure, options
+        As for `Stiefel`. With ``solver="scipy"`` the log does not use its closed form.
+
+    Raises
+    ------
+    TypeError, ValueError
+        As for `Stiefel`.
+
+    Examples
+    --------
+    >>> manifold = tsl.Grassmann()
+    >>> x, y = manifold.random(2, 8, 3, dtype=torch.float64)
+    >>> torch.allclose(manifold.dist(x, y), tsl.principal_angles(x, y).norm())
+    True
     """
 
     name = "Grassmann"

@@ -48,39 +48,66 @@ def frechet_mean(
     mask: Tensor | None = None,
     group: "torch.distributed.ProcessGroup | None" = None,
 ) -> Tensor:
-    """The point m that locally minimises sum_i w_i dist(m, x_i)^2, found from the chordal mean.
+    r"""The Fréchet mean: the point of the manifold that is closest to a set, in squared distance.
 
-    A flag or subspace is returned as its frame nearest to the first member of positive weight.
+    .. math:: \arg\min_m \sum_i w_i \, \mathrm{dist}(m, x_i)^2
+
+    In a flat space that is the ordinary mean. The result is the local minimum that a descent from
+    the `chordal_mean` reaches, and is differentiable in the points and the weights. The members'
+    order enters the point only by rounding, which matters where two minima tie. For negative
+    weights, use `tangent_mean`.
 
     Parameters
     ----------
     manifold : Stiefel, Flag or Grassmann
+        The manifold that the points lie on.
     points : Tensor
-        `(..., n, p)`, with each set's members along `dim`.
+        ``(..., n, p)``, with each set's members along ``dim``.
     weights : Tensor or sequence, optional
-        Non-negative, of any scale. Either one for each member, `(N,)`, or a shape that
-        broadcasts with `points.shape[:-2]`.
+        Non-negative, of any scale, and equal by default. Either one for each member, ``(N,)``, or a
+        shape that broadcasts with ``points.shape[:-2]``.
     dim : int
-        A leading dimension of `points`.
+        A leading dimension of ``points``.
     mask : Tensor of bool, optional
-        Shaped like `weights`. Where it is false, points and weights may hold anything.
+        Shaped like ``weights``, and true for the members. Where it is false, points and weights may
+        hold anything.
     group : ProcessGroup, optional
-        Each rank passes its share of the members, possibly none, and gets the mean of all.
-        Backward gives the gradient of the sum of the ranks' losses. Every rank must take part
-        in both, with the same inputs requiring gradients.
+        Each rank passes its share of the members, possibly none, and gets the mean of all. Backward
+        gives the gradient of the sum of the ranks' losses. Every rank must take part in both, with
+        the same inputs requiring gradients. An error is raised on every rank.
 
     Returns
     -------
     Tensor
-        The shape of `points` without `dim`.
+        The shape of ``points`` without ``dim``. A flag or subspace comes as its frame that is
+        nearest to the set's first member of positive weight, and the gradient is that of this
+        frame.
 
     Raises
     ------
     ValueError, TypeError
-        For bad points, negative weights, or a set with no member of positive weight.
+        For bad points, negative weights, a column ``(N, 1)`` of weights, or a set with no member of
+        positive weight.
     ConvergenceError
-        If |sum_i w_i Log_m(x_i)| / sum_i w_i does not reach the tolerance.
-        With a `group`, each of these is raised on every rank.
+        If the weighted average of the logs from m to the members is not within the tolerance of
+        zero. Backward raises it if the mean is not isolated: if the cost's Hessian has an
+        eigenvalue under 0.3 times the root of the tolerance, and the gradient has a part there.
+
+    Examples
+    --------
+    For lines in a plane, it is the mean of their angles.
+
+    >>> def line(angles):
+    ...     return torch.stack([angles.cos(), angles.sin()], -1).unsqueeze(-1)
+    >>> mean = tsl.frechet_mean(tsl.Grassmann(), line(torch.tensor([0.0, 0.3, 1.2])))
+    >>> torch.allclose(mean, line(torch.tensor(0.5)), atol=1e-4)
+    True
+
+    Here each of five sets has up to four members.
+
+    >>> sets, sizes = line(torch.rand(5, 4)), torch.tensor([[4], [3], [3], [1], [4]])
+    >>> tsl.frechet_mean(tsl.Grassmann(), sets, mask=torch.arange(4) < sizes).shape
+    torch.Size([5, 2, 1])
     """
     if group is not None:
         return _sharded_mean(manifold, points, weights, dim, mask, Ranks(group))
