@@ -14,6 +14,7 @@ from .samples import F64, close, cluster, each_kind, frames, leaves, make, tange
 pytestmark = pytest.mark.usefixtures("both_paths")
 
 PAIR_METHODS = ["logmap", "solve_log", "dist", "dist2", "expmap", "proju", "egrad2rgrad", "norm"]
+PAIR_METHODS += ["chordal_dist"]
 
 
 def spoiled(x, value):
