@@ -18,6 +18,10 @@ def seconds(work: Work) -> float:
     return time.perf_counter() - start
 
 
+def typical_seconds(work: Work, rounds: int = 15) -> float:
+    return statistics.median(seconds(work) for _ in range(rounds))
+
+
 def ratio(work: Work, unit: Work, rounds: int = 15) -> float:
     """The median of work / unit. They alternate, so that a slow spell hits both."""
     work(), unit()

@@ -9,6 +9,7 @@ from pathlib import Path
 import baseline_build
 import costs
 import logs
+import parametrized
 import scaling
 import steps
 import torch
@@ -72,6 +73,12 @@ def compare_steps() -> None:
     save_table(OUTPUT / "steps.md", ["weights", *steps.OPTIMISERS], steps.rows())
 
 
+def compare_parametrizations() -> None:
+    save_table(OUTPUT / "exp.md", parametrized.EXP_COLUMNS, parametrized.exp_rows())
+    header = ["weight", "ms a step", *parametrized.PEERS]
+    save_table(OUTPUT / "parametrized.md", header, parametrized.step_rows())
+
+
 def measure_scaling() -> None:
     header = ["with backward", "seconds", "MiB above the imports", "MiB in all"]
     save_table(OUTPUT / "scaling.md", header, scaling.rows())
@@ -99,6 +106,7 @@ BENCHMARKS = {
     "logs": compare_logs,
     "costs": compare_costs,
     "steps": compare_steps,
+    "parametrized": compare_parametrizations,
     "widths": sweep_widths,
     "baseline": compare_baseline_build,
     "scaling": measure_scaling,
