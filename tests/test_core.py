@@ -132,6 +132,14 @@ def test_the_core_checks_shapes_for_itself():
 
 
 @needs_core
+def test_a_weight_that_the_core_has_read_can_still_be_freed():
+    """FSDP frees a gathered weight by resizing its storage."""
+    x, u = frames(6, 2), torch.nn.Parameter(torch.randn(6, 2, dtype=F64))
+    tsl.Stiefel(options=NATIVE).expmap(x, u).sum().backward()
+    assert u.untyped_storage().resize_(0).nbytes() == 0
+
+
+@needs_core
 def test_results_depend_on_neither_threads_nor_batch():
     manifold, (x, y) = make("flag"), frames(2, 500, 9, 3)
     expected = manifold.logmap(x, y)

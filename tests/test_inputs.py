@@ -97,13 +97,12 @@ def test_bad_sets(arguments, error, message):
 
 @pytest.mark.parametrize("n", [40, 200])
 def test_wide_frames_are_checked_as_closely_as_narrow_ones(n):
-    """From p = 16 on, exact frames are recognised by a few probes."""
     manifold, x = tsl.Stiefel(), frames(3, n, 20)
     u = tangents(manifold, x, 1.0)
     y = manifold.expmap(x, u)
     for _ in range(20):
-        stretch = frames(20, 1)
-        close(manifold.logmap(x, y + 1e-9 * y @ stretch @ stretch.T), u)
+        axis = frames(20, 1)
+        close(manifold.logmap(x, y + 1e-9 * y @ axis @ axis.T), u)
     with pytest.raises(ValueError, match=r"y\[2\]: off the manifold"):
         manifold.logmap(x, spoiled(y, 2))
     with pytest.raises(ValueError, match=r"NaN or inf in x\[2\]"):

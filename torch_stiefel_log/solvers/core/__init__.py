@@ -8,8 +8,10 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.dlpack import to_dlpack  # type: ignore[attr-defined]
 
 from ...geometry.metric import Geometry
 from ...linalg.batches import Solve, redo
@@ -39,11 +41,22 @@ def _build_for(operation: str, settings: Settings, inputs: Sequence[Tensor]) -> 
     return build if prefers_core(call) else None
 
 
+class _Lent:
+    """What NumPy asks of a tensor that it views, without the tensor's own slow checks."""
+
+    def __init__(self, x: Tensor) -> None:
+        self._x = x
+
+    def __dlpack__(self, **_: object) -> Any:
+        return to_dlpack(self._x)
+
+
 def _on_host(x: Tensor) -> Any:
-    try:
-        return x.numpy()  # which saves a tenth of a small call
-    except (TypeError, RuntimeError):
-        return x.numpy(force=True)
+    """`Tensor.numpy` forbids resizing a storage for good, and FSDP resizes those of its weights."""
+    is_plain = type(x) in (Tensor, torch.nn.Parameter) and not (x.is_conj() or x.is_neg())
+    if is_plain and x.is_cpu and x.data_ptr():
+        return np.from_dlpack(_Lent(x))
+    return x.numpy(force=True)
 
 
 def run(
