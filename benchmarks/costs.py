@@ -1,5 +1,6 @@
 """What gradients, means and threads cost, each in a unit from the same run."""
 
+import time
 from collections.abc import Iterator
 from functools import partial
 
@@ -66,7 +67,11 @@ def threads(alpha: float) -> Iterator[Line]:
         work()
         torch.set_num_threads(1)
 
-    yield "two threads, 1024 x St(8,4) far", "one thread", ratio(on_two_threads, work)
+    yield (
+        "two threads, 1024 x St(8,4) far",
+        "one thread",
+        ratio(on_two_threads, work, clock=time.perf_counter),
+    )
 
 
 SECTIONS = [gradients, geodesics, statistics, threads]

@@ -10,22 +10,24 @@ from torch import Tensor
 import torch_stiefel_log as tsl
 
 Work = Callable[[], object]
+Clock = Callable[[], float]
 
 
-def seconds(work: Work) -> float:
-    start = time.perf_counter()
+def seconds(work: Work, clock: Clock = time.process_time) -> float:
+    """By default the processor's time, which on one thread leaves out only other processes."""
+    start = clock()
     work()
-    return time.perf_counter() - start
+    return clock() - start
 
 
 def typical_seconds(work: Work, rounds: int = 15) -> float:
     return statistics.median(seconds(work) for _ in range(rounds))
 
 
-def ratio(work: Work, unit: Work, rounds: int = 15) -> float:
+def ratio(work: Work, unit: Work, rounds: int = 15, clock: Clock = time.process_time) -> float:
     """The median of work / unit. They alternate, so that a slow spell hits both."""
     work(), unit()
-    return statistics.median(seconds(work) / seconds(unit) for _ in range(rounds))
+    return statistics.median(seconds(work, clock) / seconds(unit, clock) for _ in range(rounds))
 
 
 def frames(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:

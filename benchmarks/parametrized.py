@@ -75,8 +75,7 @@ def step_rows() -> Iterator[list[str]]:
         start = frames(*shape, dtype=torch.float32)
         ours = _step(partial(tsl.parametrize, pattern="weight"), start)
         figures = [str(shape), f"{1e3 * typical_seconds(ours):.3g}"]
-        for name, wrap in PEERS.items():
-            # On a tall weight, geotorch's n x n exponential takes minutes.
-            is_slow = name == "geotorch" and shape[0] > 1024
-            figures.append("" if is_slow else f"{ratio(_step(wrap, start), ours, 5):.1f}")
+        for wrap in PEERS.values():
+            is_slow = wrap is _geotorch and shape[0] > 1024  # it takes an n x n exponential
+            figures.append("" if is_slow else f"{ratio(_step(wrap, start), ours, 3):.1f}")
         yield figures
