@@ -23,38 +23,38 @@ class Widest(NamedTuple):
     float32: int
     complex64: int  # which the core computes in double precision
     double: int
-    without_avx2: int
+    without_avx2: int  # a further limit on large calls
 
 
 # A step is a few passes over its tensors. A solve is hundreds of operations in torch.
 STEPS = {
     "exp": Widest(32, 32, 8, 32, 8),
     "exp_gradients": Widest(32, 32, 8, 32, 8),
-    "project": Widest(32, 32, 0, 32, 8),
+    "project": Widest(32, 32, 0, 32, 4),
     "squared_norm": Widest(32, 32, 0, 32, 0),
     "drift": Widest(32, 32, 0, 32, 0),
-    "distance_gradients": Widest(32, 32, 0, 32, 8),
+    "distance_gradients": Widest(32, 32, 0, 32, 4),
 }
 SOLVES = {
-    "logs": Widest(64, 64, 64, 128, 12),
-    "log_gradients": Widest(64, 64, 64, 128, 12),
-    "subspace_logs": Widest(32, 32, 32, 32, 12),
-    "transport": Widest(64, 64, 64, 128, 12),
-    "means": Widest(64, 64, 64, 256, 12),
-    "mean_gradients": Widest(64, 64, 64, 256, 12),
+    "logs": Widest(64, 64, 64, 128, 16),
+    "log_gradients": Widest(64, 64, 64, 128, 16),
+    "subspace_logs": Widest(32, 32, 32, 32, 16),
+    "transport": Widest(64, 64, 64, 128, 16),
+    "means": Widest(64, 64, 64, 256, 16),
+    "mean_gradients": Widest(64, 64, 64, 256, 16),
 }
 
-# Work is n (p^2 + ROW_WORK) for each item, and a unit takes a solve a nanosecond or two.
+# An item's work is n (p^2 + ROW_WORK), and four times that if it is complex.
 ROW_WORK = 48  # the core pads each row to a vector
 SMALL_CALL = 2**19
-LARGEST_COPIED_CALL = 2**23  # a device runs a solve's operations in about that time, at any size
+LARGEST_COPIED_CALL = 2**23  # about 10 ms; an estimate of what a device takes to launch a solve
 LARGEST_LONE_STEP, LARGEST_LONE_SOLVE = 2**21, 2**23  # past them, threads gain by sharing an item
 
 
 def prefers_core(call: Call) -> bool:
     is_solve = call.operation in SOLVES
     widest = (SOLVES if is_solve else STEPS)[call.operation]
-    item_work = call.n * (call.p**2 + ROW_WORK)
+    item_work = call.n * (call.p**2 + ROW_WORK) * (4 if call.dtype.is_complex else 1)
     work = call.items * item_work
     if not call.on_cpu and not (is_solve and work <= LARGEST_COPIED_CALL):
         return False
@@ -65,7 +65,7 @@ def prefers_core(call: Call) -> bool:
     leaves_threads_idle = 2 * call.items <= call.threads  # the core gives an item only one
     if leaves_threads_idle and item_work > (LARGEST_LONE_SOLVE if is_solve else LARGEST_LONE_STEP):
         return False
-    if not call.has_avx2:
-        return call.p <= widest.without_avx2
+    if not call.has_avx2 and call.p > widest.without_avx2:
+        return False
     singles = {torch.float32: widest.float32, torch.complex64: widest.complex64}
     return call.p <= singles.get(call.dtype, widest.double)
