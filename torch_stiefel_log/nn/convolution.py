@@ -51,6 +51,24 @@ class _FrechetConv(ManifoldLayer):
         return tuple(require_count(name, one) for one in values)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Average every window. The size is ``L`` for sequences, and ``H, W`` for images.
+
+        Parameters
+        ----------
+        x : Tensor
+            Points, ``(..., in_channels, *size, n, p)``.
+
+        Returns
+        -------
+        Tensor
+            ``(..., out_channels, *new_size, n, p)``. There is no padding, so a length L becomes
+            ``(L - kernel_size) // stride + 1``.
+
+        Raises
+        ------
+        ValueError, TypeError
+            For another shape, and for bad points as `frechet_mean` does.
+        """
         return layer_mean(self.manifold, *self._windows(x))
 
     def _windows(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -78,20 +96,76 @@ class _FrechetConv(ManifoldLayer):
 
 
 class FrechetConv1d(_FrechetConv):
-    """Sequences `(..., in_channels, L, n, p)` of points to `(..., out_channels, L', n, p)`.
+    r"""A convolution over sequences of points, with the Fréchet mean in place of the sum.
 
-    Each output is the Frechet mean of a window over all input channels, weighted by the
-    softmax of that channel's `logits`. L' = (L - kernel_size) // stride + 1; there is no padding.
-    Raises `ValueError` for a wrong shape, and for bad points as `frechet_mean` does.
+    Output channel o is the mean of a window over all input channels c, with learned weights that
+    are positive and sum to one. At the position t, with the stride s, it is
+
+    .. math:: \arg\min_m \sum_{c, k} w_{ock} \, \mathrm{dist}(m, x_{c, s t + k})^2.
+
+    Parameters
+    ----------
+    manifold : Stiefel, Flag or Grassmann
+        The manifold that the points lie on.
+    in_channels, out_channels : int
+        The number of points at each position, before and after.
+    kernel_size, stride : int
+        The length of a window, and the step from one to the next.
+    device, dtype : optional
+        Those of the parameters, as for torch's layers.
+
+    Attributes
+    ----------
+    logits : Parameter
+        ``(out_channels, in_channels, kernel_size)``. An output channel's weights are the softmax of
+        all its logits.
+
+    Raises
+    ------
+    TypeError, ValueError
+        For a size that is no positive integer.
+
+    Examples
+    --------
+    >>> planes = tsl.Grassmann()
+    >>> sequence = planes.expmap(planes.origin(5, 2), 0.1 * torch.randn(2, 7, 5, 2))
+    >>> tsl.nn.FrechetConv1d(planes, 2, 4, kernel_size=3, stride=2)(sequence).shape
+    torch.Size([4, 3, 5, 2])
     """
 
     _axes = 1
 
 
 class FrechetConv2d(_FrechetConv):
-    """Images `(..., in_channels, H, W, n, p)` of points to `(..., out_channels, H', W', n, p)`.
+    """As `FrechetConv1d`, over images of points.
 
-    As `FrechetConv1d`; `kernel_size` and `stride` are one integer or a pair.
+    Parameters
+    ----------
+    manifold : Stiefel, Flag or Grassmann
+        The manifold that the points lie on.
+    in_channels, out_channels : int
+        The number of points at each pixel, before and after.
+    kernel_size, stride : int or pair of int
+        The height and the width of a window, and the steps from one to the next.
+    device, dtype : optional
+        Those of the parameters, as for torch's layers.
+
+    Attributes
+    ----------
+    logits : Parameter
+        ``(out_channels, in_channels, *kernel_size)``.
+
+    Raises
+    ------
+    TypeError, ValueError
+        For a size that is no positive integer, or no pair of them.
+
+    Examples
+    --------
+    >>> planes = tsl.Grassmann()
+    >>> image = planes.expmap(planes.origin(5, 2), 0.1 * torch.randn(1, 4, 4, 5, 2))
+    >>> tsl.nn.FrechetConv2d(planes, 1, 3, kernel_size=2, stride=2)(image).shape
+    torch.Size([3, 2, 2, 5, 2])
     """
 
     _axes = 2

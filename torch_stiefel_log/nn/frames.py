@@ -12,14 +12,36 @@ from .parameters import Device, FrameLayer
 
 
 class LeadingFrame(torch.nn.Module):
-    """Features `(..., n, m)` to their p leading left singular vectors `(..., n, p)`.
+    r"""Turns a set of feature vectors into a frame: their p leading singular vectors.
 
-    The columns are the m samples. Each vector's sign makes its largest inner product with a
-    sample positive, so it jumps where two samples tie for that; a `Flag` or `Grassmann` ignores
-    signs. Rotations between singular vectors that are tied to rounding get no gradient, so
-    backward stays finite at repeated or zero singular values.
+    .. math:: U \Sigma V^H \mapsto (U_1, \dots, U_p)
 
-    Raises `ValueError` for NaN or inf, or if p exceeds n or m.
+    This is the usual way into the manifold. Each vector's sign makes its largest inner product with
+    a sample positive, so it jumps where two samples tie for that. Any rule must jump somewhere, so
+    go on with a `Flag` or a `Grassmann`, which ignore signs. Rotations between singular vectors
+    that are tied to rounding get no gradient, so backward stays finite at repeated or zero singular
+    values.
+
+    Parameters
+    ----------
+    p : int
+        The number of vectors to keep.
+    device, dtype : optional
+        They have no effect, since the layer has no parameters.
+
+    Raises
+    ------
+    TypeError, ValueError
+        If p is no positive integer.
+
+    Examples
+    --------
+    Twenty samples from a plane give that plane.
+
+    >>> plane = tsl.Grassmann().random(6, 2)
+    >>> frame = tsl.nn.LeadingFrame(2)(plane @ torch.randn(2, 20))
+    >>> bool(tsl.Grassmann().dist(frame, plane) < 1e-3)
+    True
     """
 
     def __init__(self, p: int, *, device: Device = None, dtype: torch.dtype | None = None) -> None:
@@ -30,6 +52,23 @@ class LeadingFrame(torch.nn.Module):
         """There are none; this, `device` and `dtype` are for code that treats all layers alike."""
 
     def forward(self, features: Tensor) -> Tensor:
+        """Find the frame of each set.
+
+        Parameters
+        ----------
+        features : Tensor
+            ``(..., n, m)``, with the m samples as columns. They are not centred.
+
+        Returns
+        -------
+        Tensor
+            Frames, ``(..., n, p)``, with the most important column first.
+
+        Raises
+        ------
+        ValueError
+            For NaN or inf, or if p exceeds n or m.
+        """
         return leading_frame(features, self.p)
 
     def extra_repr(self) -> str:
@@ -37,14 +76,38 @@ class LeadingFrame(torch.nn.Module):
 
 
 class FrameMap(FrameLayer):
-    """Points `(..., n, p)` to points `(..., m, p)`, by orthonormalising W x block after block.
+    r"""The linear layer for points: it takes them from n dimensions to m, by a learned matrix W.
 
-    Each subspace of a flag goes to its image under W, and turning a block of x turns the same
-    block of the result. W is m x n with orthonormal rows or columns; `weight` holds it, or its
-    conjugate transpose if m < n, as a Stiefel parameter.
+    .. math:: \mathrm{span}(x) \mapsto \mathrm{span}(W x)
 
-    Raises `ValueError` if x is no point of shape `(..., n, p)` with p <= m. Warns if `weight` has
-    left its manifold.
+    W is m x n with orthonormal rows or columns. The product is orthonormalised block after block,
+    so each subspace of a flag goes to its image, and turning a block of x turns the same block of
+    the result. On a `Stiefel` the result is the frame nearest to the product.
+
+    Parameters
+    ----------
+    manifold : Stiefel, Flag or Grassmann
+        The manifold that the points lie on.
+    n, m : int
+        The rows of a frame, before and after.
+    device, dtype : optional
+        Those of the parameters, as for torch's layers.
+
+    Attributes
+    ----------
+    weight : ManifoldParameter
+        W, or its conjugate transpose if m < n, on a `Stiefel`. It starts uniformly random.
+
+    Raises
+    ------
+    TypeError, ValueError
+        For a size that is no positive integer.
+
+    Examples
+    --------
+    >>> flags = tsl.Flag((1, 2))
+    >>> tsl.nn.FrameMap(flags, 64, 16)(flags.random(5, 64, 3)).shape
+    torch.Size([5, 16, 3])
     """
 
     _learned = "weight"
@@ -67,6 +130,23 @@ class FrameMap(FrameLayer):
         return Stiefel()
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map each point. If ``weight`` has left its manifold, this warns and goes on.
+
+        Parameters
+        ----------
+        x : Tensor
+            Points, ``(..., n, p)``, with p at most m.
+
+        Returns
+        -------
+        Tensor
+            Points, ``(..., m, p)``.
+
+        Raises
+        ------
+        ValueError, TypeError
+            If x is no point of that shape, or has another dtype than the layer.
+        """
         weight = self._frames(is_needed=False)
         return map_frame(self.manifold, weight.mH if self.m < self.n else weight, x)
 

@@ -14,17 +14,54 @@ from .parameters import Device, FrameLayer
 
 
 class BatchNorm(FrameLayer):
-    """Points `(..., n, p)` to points around the learned `bias`, with a learned spread.
+    r"""Batch normalisation for points: it gives a batch a learned centre and a learned spread.
 
-    With the batch's Frechet mean m and mean squared distance v from it, x goes to
-    Exp_bias(exp(log_scale) P Log_m(x) / sqrt(v + eps)), where P is parallel transport from m to
-    `bias`. All leading dimensions are the batch. In `eval`, m and v are `running_mean` and
-    `running_var`: the first training batch sets them, and each later one moves them the share
-    `momentum` of the way to its own. With `momentum=None` that share is 1 / k for the k-th batch,
-    which gives the cumulative average. `bias` starts uniformly random.
+    Let m be the batch's Fréchet mean, v its mean squared distance from m, and P the parallel
+    transport from m to the learned centre b. With the learned scale s,
 
-    Raises `ValueError` for another n or p, or for training on fewer than two points, and
-    for bad points as `frechet_mean` does.
+    .. math::
+        x \mapsto \mathrm{Exp}_b \Big( \frac{s}{\sqrt{v + \epsilon}} P \, \mathrm{Log}_m(x) \Big).
+
+    In ``eval`` mode, m and v are running averages, which the first training batch sets.
+
+    Parameters
+    ----------
+    manifold : Stiefel, Flag or Grassmann
+        The manifold that the points lie on.
+    n, p : int
+        The rows and the columns of a frame.
+    eps : float
+        The positive number that is added to v.
+    momentum : float or None
+        The share of the way that each later batch moves the running averages towards its own. With
+        None it is 1 / k for the k-th batch, which gives the cumulative average.
+    device, dtype : optional
+        Those of the parameters, as for torch's layers.
+
+    Attributes
+    ----------
+    bias : ManifoldParameter
+        The centre b, ``(n, p)``. It starts uniformly random.
+    log_scale : Parameter
+        The logarithm of s. It starts at zero.
+    running_mean, running_var : Tensor
+        The running m and v.
+
+    Raises
+    ------
+    TypeError, ValueError
+        For a size that is no positive integer, p > n, or blocks that do not sum to p.
+        Also for a momentum outside 0 to 1.
+
+    Examples
+    --------
+    A tight batch comes out at a mean squared distance of 1 from the centre.
+
+    >>> planes = tsl.Grassmann()
+    >>> x = planes.expmap(planes.origin(8, 3), 0.05 * torch.randn(32, 8, 3))
+    >>> layer = tsl.nn.BatchNorm(planes, 8, 3)
+    >>> round(planes.dist2(layer(x), layer.bias).mean().item(), 2)
+    1.0
     """
 
     _learned, _frame_buffers = "bias", ("running_mean",)
@@ -56,7 +93,7 @@ class BatchNorm(FrameLayer):
 
     @torch.no_grad()
     def reset_running_stats(self) -> None:
-        """Until the next training batch, `eval` then leaves a point's place alone."""
+        """Forget all batches: the running mean becomes ``bias``, and the running variance 1."""
         self.running_mean.copy_(self.bias)
         self.running_var.fill_(1)
         self.num_batches_tracked.zero_()
@@ -68,6 +105,24 @@ class BatchNorm(FrameLayer):
         self.reset_running_stats()
 
     def forward(self, x: Tensor) -> Tensor:
+        """Normalise a batch.
+
+        Parameters
+        ----------
+        x : Tensor
+            Points, ``(..., n, p)``. All leading dimensions together are the batch.
+
+        Returns
+        -------
+        Tensor
+            Points of the same shape.
+
+        Raises
+        ------
+        ValueError, TypeError
+            For another n or p, for training on fewer than two points, for bad points as
+            `frechet_mean` does, or if ``bias`` or ``running_mean`` has left its manifold.
+        """
         manifold = unscaled(self.manifold)
         (x, bias), dtype = prepare(manifold.blocks, x=x, bias=self._frames())
         points, bias = x.reshape(-1, *x.shape[-2:]), bias.reshape(x.shape[-2:])

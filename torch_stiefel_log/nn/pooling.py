@@ -13,23 +13,45 @@ from .parameters import Device, ManifoldLayer, convex_weights
 
 
 class FrechetMeanPool(ManifoldLayer):
-    """Points `(..., N, n, p)` to their weighted Frechet mean `(..., n, p)`.
+    r"""Pools each set of points into one, its `frechet_mean`.
+
+    .. math:: (x_1, \dots, x_N) \mapsto \arg\min_m \sum_i w_i \, \mathrm{dist}(m, x_i)^2
 
     Parameters
     ----------
     manifold : Stiefel, Flag or Grassmann
+        The manifold that the points lie on.
     dim : int
-        The dimension of the N members.
+        The dimension of the input that holds the N members.
     weights : Tensor or sequence, optional
-        `(N,)`, non-negative. By default all members count alike, and N may vary. A tensor on
-        the meta device counts as equal weights.
+        ``(N,)``, non-negative. By default all members count alike, and N may vary. A tensor on the
+        meta device counts as equal weights.
     learnable : bool
-        Learn the weights, as the softmax of `logits`, starting from positive `weights`.
+        Whether to learn the weights, starting from positive ``weights``.
+    device, dtype : optional
+        Those of the parameters, as for torch's layers.
+
+    Attributes
+    ----------
+    logits : Parameter or None
+        With ``learnable``, the ``(N,)`` numbers whose softmax is the weights.
 
     Raises
     ------
-    ValueError
-        For unusable weights. The call raises for bad input as `frechet_mean` does.
+    TypeError, ValueError
+        For weights that are complex, negative, not finite or all zero, or for ``learnable`` without
+        positive weights.
+
+    Examples
+    --------
+    Three sets have 4, 2 and 1 members. The mean of one member is that member.
+
+    >>> planes = tsl.Grassmann()
+    >>> sets = planes.expmap(planes.origin(6, 2), 0.2 * torch.randn(3, 4, 6, 2))
+    >>> mask = torch.arange(4) < torch.tensor([[4], [2], [1]])
+    >>> pooled = tsl.nn.FrechetMeanPool(planes)(sets, mask)
+    >>> pooled.shape, torch.allclose(pooled[2], sets[2, 0], atol=1e-4)
+    (torch.Size([3, 6, 2]), True)
     """
 
     weights: Tensor | None
@@ -72,7 +94,25 @@ class FrechetMeanPool(ManifoldLayer):
             self.weights.copy_(self.weights.new_tensor(self.initial_weights))
 
     def forward(self, points: Tensor, mask: Tensor | None = None) -> Tensor:
-        """`mask` is true for the members, `(..., N)`; the other entries may hold anything."""
+        """Pool each set.
+
+        Parameters
+        ----------
+        points : Tensor
+            ``(..., N, n, p)``, or with the members along another ``dim``.
+        mask : Tensor of bool, optional
+            ``(..., N)``, true for the members. The other entries of ``points`` may hold anything.
+
+        Returns
+        -------
+        Tensor
+            The means, ``(..., n, p)``.
+
+        Raises
+        ------
+        ValueError, TypeError
+            For bad input as `frechet_mean` does.
+        """
         if self.logits is not None:
             weights: Tensor | None = convex_weights(self.logits)
         else:

@@ -20,7 +20,11 @@ class _Failure(Exception):
 
 
 class ConvergenceError(_Failure, RuntimeError):
-    """A log, a mean or a derivative of one did not reach its tolerance.
+    """A log, a mean or a derivative of one did not reach its tolerance. It is a ``RuntimeError``.
+
+    A derivative needs a linear solve, and so this can also come from backward. With the default
+    tolerance, that solve aims at a relative residual of 5e-9 and fails above 1.5e-8. In single
+    precision the two are 1e-5 and 3.5e-4.
 
     Attributes
     ----------
@@ -28,13 +32,40 @@ class ConvergenceError(_Failure, RuntimeError):
         The batch index of each item that failed.
     residuals : list of float
         Their residuals.
+
+    Examples
+    --------
+    >>> starved = tsl.Stiefel(options=tsl.SolverOptions(max_iterations=1, restarts=0))
+    >>> x, y = starved.random(2, 8, 3, dtype=torch.float64)
+    >>> try:
+    ...     starved.logmap(x, torch.stack([x, y]))
+    ... except tsl.ConvergenceError as error:
+    ...     print(error.items)
+    [(1,)]
     """
 
 
 class ConvergenceWarning(_Failure, RuntimeWarning):
-    """Takes the place of `ConvergenceError` under `on_failure="warn"`, with its attributes.
+    """Takes the place of `ConvergenceError` under ``on_failure="warn"``, and in the layers.
 
-    The text leaves out the items, so that Python's default filter shows it once in a run.
+    It is a ``RuntimeWarning``. Its text leaves out the items, so that Python's default filter shows
+    each kind once in a run.
+
+    Attributes
+    ----------
+    items, residuals : list
+        As for `ConvergenceError`.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> options = tsl.SolverOptions(max_iterations=1, restarts=0)
+    >>> starved = tsl.Stiefel(on_failure="warn", options=options)
+    >>> x, y = starved.random(2, 8, 3, dtype=torch.float64)
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     best_found = starved.logmap(x, torch.stack([x, y]))
+    >>> caught[0].message.items
+    [(1,)]
     """
 
 

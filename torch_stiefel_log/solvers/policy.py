@@ -11,7 +11,25 @@ from ..geometry.metric import Geometry
 
 
 class Solver(enum.IntEnum):
-    """The values of `LogResult.solver`."""
+    """Which method found a log. These are the values in the ``solver`` of a `LogResult`.
+
+    Attributes
+    ----------
+    CLOSED_FORM
+        A formula, as for subspaces and square frames.
+    SHOOTING
+        Correcting the velocity until its geodesic arrives. Most other pairs end here.
+    SEARCH
+        The slower search among several geodesics, for pairs that are far apart.
+    SCIPY
+        SciPy's trust region, for what the others left, or under ``solver="scipy"``.
+
+    Examples
+    --------
+    >>> x, y = tsl.Grassmann().random(2, 4, 6, 2)
+    >>> tsl.Grassmann().solve_log(x, y).solver == tsl.Solver.CLOSED_FORM
+    tensor([True, True, True, True])
+    """
 
     CLOSED_FORM = 0
     SHOOTING = 1
