@@ -6,7 +6,7 @@ READY := $(VENV)/.built
 CORE := $(wildcard csrc/*/*) csrc/write_tuning.py torch_stiefel_log/tuning.py setup.py
 
 .PHONY: demo test soak lint strict-core sanitize examples kv-cache molecules paper bench
-.PHONY: fine-tune reduced-models
+.PHONY: fine-tune reduced-models check-deepspeed
 .PHONY: compilers check-arm wheel check-package check-oldest check-newest check-install
 
 demo: $(READY)
@@ -79,6 +79,13 @@ check-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	.venv-oldest/bin/python -m pip install -q -r requirements-oldest.txt
 	.venv-oldest/bin/python -m pytest -q -n 2
+
+# In a venv of its own, since transformers and accelerate load DeepSpeed wherever they find it.
+check-deepspeed:
+	$(PYTHON) -m venv .venv-deepspeed
+	TSL_NO_CORE=1 .venv-deepspeed/bin/python -m pip install -q \
+		$$(grep '^torch==' requirements-dev.txt) -e '.[deepspeed]' hypothesis pytest
+	.venv-deepspeed/bin/python -m pytest -q -m deepspeed tests/test_deepspeed.py
 
 check-newest: $(INSTALLED)
 	bash .ci/check-newest $(BIN)/uv $(PYTHON) tests

@@ -1,5 +1,9 @@
 """Ordinary networks with constrained weights, and a loop to train them."""
 
+import contextlib
+import re
+import warnings
+
 import torch
 from torch import nn
 
@@ -28,3 +32,13 @@ def fit(optimiser, loss, steps):
         losses[-1].backward()
         optimiser.step()
     return [each.item() for each in losses]
+
+
+@contextlib.contextmanager
+def warns_once(pattern, count=1):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", RuntimeWarning)
+        yield caught
+    messages = [str(each.message) for each in caught if each.category is RuntimeWarning]
+    assert len(messages) == count, messages
+    assert all(re.search(pattern, message) for message in messages), messages

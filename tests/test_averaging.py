@@ -6,6 +6,7 @@ import math
 import pytest
 import torch
 from torch import nn
+from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
 from torch.optim.swa_utils import AveragedModel
 
 import torch_stiefel_log as tsl
@@ -63,6 +64,67 @@ def test_frames_get_the_frechet_mean_and_the_rest_the_plain_one():
     close(merged["0.bias"], 0.6)
     assert merged["1.num_batches_tracked"] == 6
     model.load_state_dict(merged)
+
+
+def prefixed(prefix):
+    return lambda model, state: (model, {prefix + key: value for key, value in state.items()})
+
+
+def checkpointed(model, state):
+    model[0] = checkpoint_wrapper(model[0])
+    return model, state
+
+
+def copied_by_a_hook(model, state):
+    model._register_state_dict_hook(lambda _, own, *__: {k: v.clone() for k, v in own.items()})
+    return model, state
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        checkpointed,
+        copied_by_a_hook,
+        prefixed("module."),
+        prefixed("_orig_mod."),
+        lambda model, state: (torch.compile(model, backend="eager"), state),
+    ],
+)
+def test_keys_are_matched_through_wrappers(wrap):
+    models = [small_network() for _ in range(2)]
+    states = [each.state_dict() for each in models]
+    expected = tsl.average_states(models[0], states)
+    wrapped, states = zip(*map(wrap, models, states), strict=True)
+    merged = tsl.average_states(wrapped[0], states)
+    assert list(merged) == list(states[0])
+    torch.testing.assert_close(list(merged.values()), list(expected.values()))
+
+
+def test_a_frame_that_matches_no_key_is_named():
+    def rename(_, own, *__):
+        return {key.replace("0.weight", "0.w"): value.clone() for key, value in own.items()}
+
+    model = small_network()
+    handle = model._register_state_dict_hook(rename)
+    with pytest.raises(ValueError, match=r"frame 0\.weight matches no key.*without the wrapper"):
+        tsl.average_states(model, [model.state_dict()] * 2)
+    handle.remove()
+    assert drift(tsl.average_states(model, [model.state_dict()] * 2)["0.weight"]) < 1e-5
+
+
+def test_parametrized_states_are_averaged_only_from_one_base():
+    layers = [nn.Linear(3, 5) for _ in range(2)]
+    for layer in layers:
+        tsl.parametrize(layer, "weight")
+    with pytest.raises(ValueError, match=r"base differs.*unconstrain"):
+        tsl.average_states(layers[0], [each.state_dict() for each in layers])
+    start = copy.deepcopy(layers[0].state_dict())
+    fit(torch.optim.Adam(layers[0].parameters(), 0.1), lambda: layers[0].weight.sum(), 3)
+    layers[1].load_state_dict(tsl.average_states(layers[0], [start, layers[0].state_dict()]))
+    assert drift(layers[1].weight) < 1e-5
+    states = [tsl.unconstrain(each).state_dict() for each in layers]
+    tsl.constrain(layers[0], "weight")
+    assert drift(tsl.average_states(layers[0], states)["weight"]) < 1e-5
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,6 @@
 import copy
 import io
 import pickle
-import warnings
 
 import pytest
 import torch
@@ -175,19 +174,6 @@ def test_a_zero_weight_can_start_at_random():
     nn.init.zeros_(layer.weight)
     assert tsl.constrain(layer, "weight", start="random") == {"weight": pytest.approx(3**0.5)}
     assert drift(layer.weight) < 1e-6
-
-
-def test_a_plain_optimiser_is_warned_once_and_only_if_it_moves_a_frame():
-    model, x = small_network(), torch.randn(5, 4)
-    fit(torch.optim.AdamW([model[0].bias]), lambda: model(x).sum(), 50)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        fit(torch.optim.AdamW(model.parameters()), lambda: model(x).sum(), 24)
-        assert len(caught) == 1
-        fit(optimiser := torch.optim.SGD(model.parameters()), lambda: model(x).sum(), 50)
-    assert len(caught) == 2
-    assert f"{type(optimiser).__name__} has moved 0.weight, 2.weight" in str(caught[1].message)
-    assert "follow_geodesics" in str(caught[1].message)
 
 
 @pytest.mark.skipif(not WHOLE_GRAPHS, reason="needs a newer torch")

@@ -1,9 +1,6 @@
 """Two gloo ranks on loopback, against one process."""
 
-import os
 import socket
-import subprocess
-import sys
 import weakref
 
 import digits
@@ -11,31 +8,17 @@ import torch
 import torch.distributed as dist
 from support.config import load
 
+from .ranks import LOOPBACK, run_two_ranks
 from .samples import close
-from .scripts import ROOT, run_python, small_config
-
-LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+from .scripts import run_python, small_config
 
 
 def test_a_sharded_mean_matches_and_fails_on_every_rank(tmp_path):
-    ranks = [
-        subprocess.Popen(
-            [sys.executable, "-m", "tests.distributed_worker", str(rank), tmp_path / "store"],
-            cwd=ROOT,
-            env=os.environ | LOOPBACK,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            text=True,
-        )
-        for rank in range(2)
-    ]
-    try:
-        outputs = [rank.communicate(timeout=200)[0] for rank in ranks]
-    finally:
-        for rank in ranks:
-            rank.kill()
-    assert all("agreed" in output for output in outputs), "\n".join(outputs)
-    assert [rank.returncode for rank in ranks] == [0, 0]
+    run_two_ranks("tests.distributed_worker", tmp_path)
+
+
+def test_frames_train_under_ddp_and_fsdp(tmp_path):
+    run_two_ranks("tests.training_worker", tmp_path)
 
 
 def test_the_demo_under_torchrun_trains_the_same_model(tmp_path):

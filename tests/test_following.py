@@ -1,6 +1,7 @@
 """`follow_geodesics`, against geodesics from the differential equation's closed form."""
 
 import copy
+import inspect
 import io
 import math
 
@@ -19,7 +20,7 @@ from .networks import drift, fit, small_network
 from .samples import C128, F32, F64, KINDS, close, frames, make
 
 OPTIMISERS = {
-    "SGD": lambda weights: torch.optim.SGD(weights, 0.1, momentum=0.9, weight_decay=0.1),
+    "SGD": lambda weights: torch.optim.SGD(weights, 0.1, momentum=0.9),
     "Adam": lambda weights: torch.optim.Adam(weights, 0.05, foreach=True),
     "AdamW": lambda weights: torch.optim.AdamW(weights, 0.05, weight_decay=0.1),
     "fused": lambda weights: torch.optim.AdamW(weights, 0.05, fused=True),
@@ -83,6 +84,85 @@ def test_any_optimisers_change_becomes_a_geodesic(name):
             frame.copy_(geodesic_end(manifold, start, manifold.proju(start, frame - start)))
     for mine, theirs in zip(by_hand, model.parameters(), strict=True):
         close(theirs.detach(), mine.detach(), 1e-9)
+
+
+def test_the_memory_layout_changes_nothing():
+    model = nn.Sequential(nn.Conv2d(16, 16, 3), nn.Conv2d(16, 16, 3), nn.Conv2d(16, 70, 2)).double()
+    model.append(nn.Linear(1, 3).double()).append(nn.Linear(3, 5).double())
+    tsl.constrain(model, "*.weight")
+    other, x = copy.deepcopy(model), torch.randn(2, 16, 6, 6, dtype=F64)
+    other.to(memory_format=torch.channels_last)
+    other[4].weight.data = other[4].weight.data.T.contiguous().T
+    for each in (model, other):
+        fit(followed("SGD", each), lambda each=each: each(x).sin().mean(), 6)
+    assert other[0].weight.is_contiguous(memory_format=torch.channels_last)
+    torch.testing.assert_close(other.state_dict(), model.state_dict())
+
+
+DECAYING = [
+    kind
+    for kind in vars(torch.optim).values()
+    if inspect.isclass(kind) and "weight_decay" in inspect.signature(kind).parameters
+]
+
+
+@pytest.mark.parametrize("kind", DECAYING)
+@pytest.mark.parametrize("is_mixed", [False, True])
+def test_decay_moves_no_frame_and_still_shrinks_the_rest(kind, is_mixed):
+    def start():
+        weights = [each for each in model.parameters() if is_mixed or each is model[0].weight]
+        return weights, kind(weights, lr=0.05, weight_decay=0.1)
+
+    model = nn.Sequential(nn.Linear(4, 7, False), nn.Linear(7, 3, False))
+    plain = copy.deepcopy(model)
+    tsl.constrain(model, "0.weight")
+    frame, (weights, optimiser) = model[0].weight.detach().clone(), start()
+    tsl.follow_geodesics(optimiser, model)
+    for each in (optimiser, kind(plain.parameters(), lr=0.05, weight_decay=0.1)):
+        fit(each, lambda: 0 * (model(frame) + plain(frame)).sum(), 20)
+    close(model[0].weight.detach(), frame, 1e-5)
+    assert not is_mixed or torch.equal(model[1].weight, plain[1].weight)
+    (group,) = optimiser.param_groups
+    assert (group["weight_decay"], list(map(id, group["params"]))) == (0.1, list(map(id, weights)))
+
+
+class Noisy(torch.optim.SGD):
+    fails = False
+
+    @torch.no_grad()
+    def step(self):
+        super().step()
+        if self.fails:
+            raise MemoryError
+        for weight in self.param_groups[-1]["params"]:
+            weight.add_(0.03)
+
+
+def test_the_outermost_step_of_a_subclass_is_the_geodesic_also_after_an_error():
+    torch.optim.SGD([torch.zeros(1)])  # which gives the base class hooks of its own
+    layer, manifold = nn.Linear(3, 7).double(), tsl.Stiefel()
+    tsl.constrain(layer, "weight")
+    optimiser = tsl.follow_geodesics(Noisy(layer.parameters(), 0.1, weight_decay=0.1), layer)
+    layer.weight.grad, optimiser.fails = torch.zeros_like(layer.weight), True
+    with pytest.raises(MemoryError):
+        optimiser.step()
+    assert len(optimiser.state_dict()["param_groups"]) == 1
+    optimiser.fails = False
+    for _ in range(2):
+        x, gradient = layer.weight.detach().clone(), torch.randn_like(layer.weight)
+        layer.weight.grad = gradient.clone()
+        optimiser.step()
+        step = manifold.proju(x, 0.03 - 0.1 * gradient)
+        close(layer.weight.detach(), geodesic_end(manifold, x, step))
+
+
+def test_a_step_hook_that_came_earlier_sees_the_frame():
+    model, seen = small_network(), []
+    optimiser = torch.optim.Adam(model.parameters(), 0.1)
+    optimiser.register_step_post_hook(lambda *_: seen.append(drift(model[0].weight)))
+    fit(tsl.follow_geodesics(optimiser, model), lambda: model(torch.randn(3, 4)).sum(), 3)
+    assert len(seen) == 3
+    assert max(seen) < 1e-5
 
 
 def test_other_optimisers_are_refused_with_the_reason():
@@ -204,6 +284,7 @@ def test_a_weight_that_is_no_frame_stops_the_step():
     model[2].weight.data *= 2
     with pytest.raises(ValueError, match=r"2\.weight: off the manifold.*project_"):
         fit(followed("SGD", model), lambda: model(x).sum(), 1)
+    tsl.project_(model)
     with pytest.raises(ValueError, match="half precision"):
         fit(followed("SGD", model.bfloat16()), lambda: model(x.bfloat16()).sum(), 1)
 

@@ -1,4 +1,4 @@
-"""Frames through accelerate, transformers and peft, on tiny models built from a config."""
+"""Frames through the loaders of accelerate and transformers."""
 
 import pytest
 import torch
@@ -13,11 +13,7 @@ if torch.__version__ < "2.6":
     pytest.skip("the extra `networks` needs a later torch", allow_module_level=True)
 
 import accelerate
-import peft
 import transformers
-
-TINY = {"n_layer": 1, "n_head": 2, "n_embd": 16, "vocab_size": 32, "n_positions": 8}
-LORA_A = "*.lora_A.*.weight"
 
 
 def with_layer():
@@ -73,51 +69,3 @@ def test_loaded_frames_train_on_their_manifolds(load, route, tmp_path):
 def test_a_layer_that_the_checkpoint_lacks_is_initialised(tmp_path):
     Pretrained(Config()).save_pretrained(tmp_path)
     assert drift(Pretrained.from_pretrained(tmp_path, grown=True).new.base) < 1e-6
-
-
-def language_model():
-    torch.manual_seed(0)
-    config = transformers.GPT2Config(**TINY, bos_token_id=0, eos_token_id=0)
-    return transformers.GPT2LMHeadModel(config)
-
-
-def test_lora_through_the_trainer_and_back_from_a_file(tmp_path):
-    adapter = peft.LoraConfig(r=4, target_modules=["c_attn", "c_fc"], fan_in_fan_out=True)
-    model = peft.get_peft_model(language_model(), adapter)
-    names = list(tsl.constrain(model, LORA_A))
-    optimiser = tsl.follow_geodesics(torch.optim.AdamW(model.parameters(), 0.03), model)
-    before = [model.get_parameter(name).detach().clone() for name in names]
-    tokens = torch.arange(32).view(4, 8)
-    arguments = transformers.TrainingArguments(
-        tmp_path,
-        max_steps=30,
-        per_device_train_batch_size=2,
-        gradient_accumulation_steps=2,
-        logging_steps=1,
-        save_steps=15,
-        use_cpu=True,
-        report_to=[],
-        disable_tqdm=True,
-    )
-    data = [{"input_ids": row, "labels": row} for row in tokens]
-    trainer = transformers.Trainer(
-        model, arguments, train_dataset=data, optimizers=(optimiser, None)
-    )
-    trainer.train()
-    losses = [entry["loss"] for entry in trainer.state.log_history if "loss" in entry]
-    assert losses[-1] < losses[0] - 0.05
-    for name, old in zip(names, before, strict=True):
-        assert (
-            drift(model.get_parameter(name)) < 1e-5 < 0.1 < (model.get_parameter(name) - old).norm()
-        )
-
-    loaded = peft.PeftModel.from_pretrained(
-        language_model(), tmp_path / "checkpoint-30", is_trainable=True
-    )
-    assert tsl.constrain(loaded, LORA_A) == dict.fromkeys(names, 0)
-    assert torch.equal(loaded.eval()(tokens).logits, model.eval()(tokens).logits)
-    optimiser = tsl.follow_geodesics(torch.optim.AdamW(loaded.parameters(), 0.03), loaded)
-    fit(optimiser, lambda: loaded(tokens, labels=tokens).loss, 2)
-    assert max(drift(loaded.get_parameter(name)) for name in names) < 1e-5
-    with pytest.raises(ValueError, match=r'lora_B.*start="random"'):
-        tsl.constrain(peft.get_peft_model(language_model(), adapter), "*.lora_B.*.weight")

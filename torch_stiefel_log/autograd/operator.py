@@ -73,16 +73,16 @@ def _decode(text: str, reals: Sequence[float]) -> Any:
 
 
 # A solver reads its residuals on the host, which a CUDA graph cannot replay.
-_TAGS: dict[str, Any] = {}
+READS_THE_HOST: dict[str, Any] = {}
 if hasattr(torch.Tag, "cudagraph_unsafe"):
-    _TAGS["tags"] = (torch.Tag.cudagraph_unsafe,)
+    READS_THE_HOST["tags"] = (torch.Tag.cudagraph_unsafe,)
 
 
 @torch.library.custom_op(
     "torch_stiefel_log::evaluate",
     mutates_args=(),
     schema="(Tensor[] inputs, str text, float[] reals) -> Tensor[]",
-    **_TAGS,
+    **READS_THE_HOST,
 )
 def _evaluate(inputs: list[Tensor], text: str, reals: list[float]) -> list[Tensor]:
     with with_views():

@@ -39,6 +39,21 @@ def in_dispatch_mode() -> bool:
     )
 
 
+def version_of(tensor: Tensor) -> int | None:
+    """A count of the writes to it, if it has one."""
+    return None if tensor.is_inference() else getattr(tensor, "_version", None)
+
+
+def hidden_from_modes(tensor: Tensor) -> contextlib.AbstractContextManager[object]:
+    """For work on the side, which would put selective checkpointing's replay out of step."""
+    disable = getattr(torch.utils._python_dispatch, "_disable_current_modes", None)
+    needs_its_mode = type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__
+    if disable is None or needs_its_mode or not in_dispatch_mode():
+        return contextlib.nullcontext()
+    hidden: contextlib.AbstractContextManager[object] = disable()
+    return hidden
+
+
 @contextlib.contextmanager
 def with_views() -> Iterator[None]:
     """Views, and lazy conjugation and negation, which a dispatch mode hides from an operator."""

@@ -39,8 +39,8 @@ def map_frame(manifold: geoopt.Manifold, matrix: Tensor, x: Tensor) -> Tensor:
 
 
 @opaque_to_old_torch
-def checked_parameter(frames: Tensor, name: str, is_needed: bool) -> Tensor:
-    """`frames`, after an error if they have drifted, or a warning if no frame `is_needed`."""
-    zero = DriftCheck(name, is_needed)(frames.detach().to(working_dtype(frames, name)))[0]
+def checked_parameter(frames: Tensor, name: str) -> Tensor:
+    """`frames`, after an error if they have drifted."""
+    zero = DriftCheck(name, True)(frames.detach().to(working_dtype(frames, name)))[0]
     # The sum keeps the check in a compiled graph.
     return torch.add(frames, zero.to(frames.dtype))

@@ -111,6 +111,7 @@ class FrameMap(FrameLayer):
     """
 
     _learned = "weight"
+    _look_period, _needs_frames = 1, False
     weight: geoopt.ManifoldParameter
 
     def __init__(
@@ -147,7 +148,7 @@ class FrameMap(FrameLayer):
         ValueError, TypeError
             If x is no point of that shape, or has another dtype than the layer.
         """
-        weight = self._frames(is_needed=False)
+        weight = self._watched_frames()
         return map_frame(self.manifold, weight.mH if self.m < self.n else weight, x)
 
     def extra_repr(self) -> str:

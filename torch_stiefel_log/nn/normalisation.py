@@ -141,7 +141,7 @@ class BatchNorm(FrameLayer):
         return output
 
     def _running_mean(self, like: Tensor) -> Tensor:
-        return checked_parameter(self.running_mean, "BatchNorm.running_mean", True).to(like.dtype)
+        return checked_parameter(self.running_mean, "BatchNorm.running_mean").to(like.dtype)
 
     def _track(self, mean: Tensor, variance: Tensor) -> None:
         is_first = self.num_batches_tracked == 0

@@ -12,10 +12,10 @@ import geoopt
 from ..arguments import require_count
 from ..autograd.modes import autocast_is_on
 from ..geometry.frames import require_finite
+from ..linalg.factorisations import svd
 from ..linalg.matrices import dot, in_double, safe_root, unit_scale
 from ..manifolds.inputs import working_dtype
 from ..manifolds.mean import unscaled
-from ..training.shards import assign_
 from .parameters import Device, FrameLayer
 
 # A logit spans [0, scale], which must let one class outweigh hundreds of others.
@@ -25,11 +25,11 @@ _FIRST_SCALE = 10.0
 class _VectorLayer(FrameLayer):
     def _levels(self) -> list[int]:
         """The dimensions of the nested subspaces."""
-        frames = getattr(self, self._learned)
+        frames = self._like_frames()
         return list(itertools.accumulate(unscaled(self.manifold).blocks or [frames.shape[-1]]))
 
     def _require_vectors(self, x: Tensor, name: str, width: int | None) -> None:
-        frames = getattr(self, self._learned)
+        frames = self._like_frames()
         working = working_dtype(x, name)
         if x.ndim == 0 or (width is not None and x.shape[-1] != width):
             raise ValueError(
@@ -49,8 +49,7 @@ def _leading_vectors(samples: Tensor, p: int) -> Tensor:
     """`(..., n, p)` from samples `(..., N, n)`. Zero samples make up for any that are lacking."""
     require_finite(samples, "x")
     padded = torch.nn.functional.pad(in_double(samples), (0, 0, 0, max(0, p - samples.shape[-2])))
-    left: Tensor = torch.linalg.svd(padded.mT, full_matrices=False).U
-    return left[..., :p]
+    return svd(padded.mT)[0][..., :p]
 
 
 class NestedProjection(_VectorLayer):
@@ -81,14 +80,15 @@ class NestedProjection(_VectorLayer):
 
     def _require_vectors(self, x: Tensor, name: str, width: int | None) -> None:
         super()._require_vectors(x, name, width)
-        if self.basis.ndim == 3 and (x.ndim < 3 or x.shape[-3] != len(self.basis)):
+        heads = self._like_frames().shape[:-2]
+        if heads and (x.ndim < 3 or x.shape[-3] != heads[0]):
             raise ValueError(
-                f"{name} must have shape (..., {len(self.basis)}, T, {width or 'rank'}), with the "
+                f"{name} must have shape (..., {heads[0]}, T, {width or 'rank'}), with the "
                 f"heads before the positions, not {tuple(x.shape)}."
             )
 
     def _columns(self, rank: int) -> Tensor:
-        p, is_ordered = self.basis.shape[-1], unscaled(self.manifold).name == "Stiefel"
+        p, is_ordered = self._like_frames().shape[-1], unscaled(self.manifold).name == "Stiefel"
         if is_ordered and not 1 <= rank <= p:
             raise ValueError(f"rank must be from 1 to p = {p}, not {rank}.")
         if not is_ordered and rank not in self._levels():
@@ -96,13 +96,16 @@ class NestedProjection(_VectorLayer):
                 f"rank must end a block, and so be one of {self._levels()}, not {rank}. "
                 "The columns inside a block have no order."
             )
-        return self._frames()[..., :rank]
+        return self._watched_frames()[..., :rank]
+
+    def _encoding_columns(self, x: Tensor, rank: int | None) -> Tensor:
+        n, p = self._like_frames().shape[-2:]
+        self._require_vectors(x, "x", n)
+        return self._columns(p if rank is None else require_count("rank", rank))
 
     def encode(self, x: Tensor, rank: int | None = None) -> Tensor:
         """The first `rank` coordinates B_r^H x, `(..., rank)`. By default all p."""
-        self._require_vectors(x, "x", self.basis.shape[-2])
-        rank = self.basis.shape[-1] if rank is None else require_count("rank", rank)
-        return x @ self._columns(rank).conj()
+        return x @ self._encoding_columns(x, rank).conj()
 
     def decode(self, z: Tensor) -> Tensor:
         """The vectors B_r z, `(..., n)`, for the result of `encode` or a prefix of it."""
@@ -110,7 +113,8 @@ class NestedProjection(_VectorLayer):
         return z @ self._columns(z.shape[-1]).mT
 
     def forward(self, x: Tensor, rank: int | None = None) -> Tensor:
-        return self.decode(self.encode(x, rank))
+        columns = self._encoding_columns(x, rank)
+        return x @ columns.conj() @ columns.mT
 
     @torch.no_grad()
     def fit(self, x: Tensor) -> Self:
@@ -118,16 +122,16 @@ class NestedProjection(_VectorLayer):
 
         Also raises `ValueError` for NaN or inf, or if there is no vector.
         """
-        *heads, n, p = self.basis.shape
+        *heads, n, p = self._like_frames().shape
         self._require_vectors(x, "x", n)
         if x.numel() == 0:
             raise ValueError(f"x of shape {tuple(x.shape)} holds no vector. Give at least one.")
         samples = (x.movedim(-3, 0) if heads else x).reshape(*heads, -1, n)
-        assign_(self.basis, _leading_vectors(samples, p))
+        self._assign(_leading_vectors(samples, p))
         return self
 
     def extra_repr(self) -> str:
-        *heads, n, p = self.basis.shape
+        *heads, n, p = self._like_frames().shape
         return f"n={n}, p={p}" + (f", heads={heads[0]}" if heads else "")
 
 
@@ -166,8 +170,8 @@ class SubspaceClassifier(_VectorLayer):
         torch.nn.init.constant_(self.log_scale, math.log(_FIRST_SCALE))
 
     def forward(self, x: Tensor) -> Tensor:
-        self._require_vectors(x, "x", self.prototypes.shape[-2])
-        frames = self._frames()
+        self._require_vectors(x, "x", self._like_frames().shape[-2])
+        frames = self._watched_frames()
         column = x.to(frames.dtype).unsqueeze(-1)
         column = column / unit_scale(column)
         length = safe_root(dot(column, column)).unsqueeze(-1)
@@ -184,15 +188,15 @@ class SubspaceClassifier(_VectorLayer):
         `labels` are integers `(...)`. Returns the layer. Also raises `ValueError` for NaN or inf,
         a label out of range, or a class with no vector.
         """
-        classes, n, p = self.prototypes.shape
+        classes, n, p = self._like_frames().shape
         self._require_vectors(x, "x", n)
         labels = _checked_labels(torch.as_tensor(labels, device=x.device), x, classes)
         frames = [_leading_vectors(x.reshape(-1, n)[labels == each], p) for each in range(classes)]
-        assign_(self.prototypes, torch.stack(frames))
+        self._assign(torch.stack(frames))
         return self
 
     def extra_repr(self) -> str:
-        classes, n, p = self.prototypes.shape
+        classes, n, p = self._like_frames().shape
         return f"n={n}, p={p}, classes={classes}"
 
 

@@ -12,22 +12,54 @@ from ..linalg.matrices import in_double
 from ..manifolds.inputs import as_real_tensor
 from ..manifolds.mean import frechet_mean
 from ..solvers.failure import ConvergenceError
-from .records import frames_of, name_weights
-from .shards import assign_, laid_out_like, whole
+from .guard import guards_in
+from .keys import Role, roles_of
+from .records import frames_of, is_packed, name_weights
+from .shards import assign_, is_sharded, laid_out_like, reshard, whole
 from .starts import nearest_frames
-from .weights import as_frames, as_weight, base_of
+from .weights import as_frames, as_weight, base_of, fits
 
 
 def project_(model: torch.nn.Module) -> torch.nn.Module:
-    """Move every frame of the model, parameter or buffer, to its nearest, and return the model.
+    r"""Move every frame of the model, parameter or buffer, to its nearest frame.
 
-    That is x (x^H x)^(-1/2). It repairs a model after an EMA or SWA of its weights. Raises
-    `ValueError`, and changes nothing, if a frame holds NaN or inf, or has lost rank.
+    .. math:: x \leftarrow x (x^H x)^{-1/2}.
+
+    It repairs a model after an EMA or SWA of its weights. Parametrized weights need no repair.
+
+    Parameters
+    ----------
+    model : Module
+        It is changed in place.
+
+    Returns
+    -------
+    Module
+        The model.
+
+    Raises
+    ------
+    ValueError
+        If a frame holds NaN or inf, has lost rank, or was reshaped. Nothing has changed.
+
+    Examples
+    --------
+    >>> layer = torch.nn.Linear(8, 3)
+    >>> moved = tsl.constrain(layer, "weight")
+    >>> layer.weight.data *= 1.5
+    >>> weight = tsl.project_(layer).weight
+    >>> torch.allclose(weight @ weight.T, torch.eye(3), atol=1e-6)
+    True
     """
     require_module(model)
+    reshard(model)
     repaired: dict[int, tuple[Tensor, Tensor]] = {}
     for name, tensor, manifold in frames_of(model):
-        if id(tensor) not in repaired and not tensor.is_meta:
+        if id(tensor) not in repaired and not tensor.is_meta and not _is_quantised(tensor):
+            if not fits(manifold, tensor):
+                raise ValueError(
+                    f"{name} has another shape than when it was constrained. Constrain it again."
+                )
             weight = whole(tensor.detach())
             frames = nearest_frames(
                 name, as_frames(manifold, weight), "Load or initialise it again."
@@ -35,7 +67,13 @@ def project_(model: torch.nn.Module) -> torch.nn.Module:
             repaired[id(tensor)] = tensor, as_weight(manifold, frames).to(weight)
     for tensor, values in repaired.values():
         assign_(tensor, values)
+    for guard in guards_in(model):
+        guard.renew()
     return model
+
+
+def _is_quantised(tensor: Tensor) -> bool:
+    return is_packed(tensor) and not is_sharded(tensor)
 
 
 @torch.no_grad()
@@ -51,7 +89,8 @@ def average_states(
     model : Module
         It says which keys are frames, and is not changed.
     states : sequence of dict
-        With equal keys, which are some or all of the model's, and equal shapes.
+        With equal keys, which are some or all of the model's, and equal shapes. The keys may
+        differ from the model's by the names of wrappers, and of a peft adapter.
     weights : Tensor or sequence, optional
         One non-negative number for each state, of any scale.
 
@@ -59,7 +98,8 @@ def average_states(
     -------
     dict
         Integers, such as counts of batches, are rounded. What is no tensor is the first state's.
-        A flag or subspace gets the frame that is nearest to the first state's.
+        A flag or subspace gets the frame that is nearest to the first state's. A parametrized
+        weight gets the mean of its free tensors, for which the states must share its base.
 
     Raises
     ------
@@ -67,11 +107,20 @@ def average_states(
         For states that do not fit the model or each other, bad weights, or a frame that is none.
     ConvergenceError
         As `frechet_mean` does.
+
+    Examples
+    --------
+    >>> layer = torch.nn.Linear(2, 1, bias=False)
+    >>> moved = tsl.constrain(layer, "weight")
+    >>> states = [{"weight": torch.tensor([[1.0, 0.0]])}, {"weight": torch.tensor([[0.0, 1.0]])}]
+    >>> tsl.average_states(layer, states)["weight"]
+    tensor([[0.7071, 0.7071]])
     """
     require_module(model)
-    states = _checked_states(model, states)
+    states = _listed(states)
+    roles = roles_of(model, states[0])
+    _require_alike(states, roles)
     shares = _shares(weights, len(states))
-    manifolds = {name: manifold for name, _, manifold in frames_of(model)}
     merged = type(states[0])() if isinstance(states[0], dict) else {}
     for key, first in states[0].items():
         if not isinstance(first, Tensor):
@@ -79,8 +128,13 @@ def average_states(
             continue
         members = [whole(state[key].detach()) for state in states]
         stack = torch.stack([member.to(members[0].device) for member in members])
-        if key in manifolds:
-            mean = _mean_of_frames(key, manifolds[key], stack, shares)
+        if roles[key].is_base and not (counted := stack[shares > 0]).eq(counted[0]).all():
+            raise ValueError(
+                f"{key} differs between the states, so their free tensors cannot be compared. "
+                "Load each state, unconstrain it, and average those with a constrained model."
+            )
+        if (manifold := roles[key].manifold) is not None:
+            mean = _mean_of_frames(key, manifold, stack, shares)
         else:
             mean = _plain_mean(stack, shares)
         merged[key] = laid_out_like(first, mean.to(members[0]).contiguous())
@@ -89,20 +143,16 @@ def average_states(
     return merged
 
 
-def _checked_states(
-    model: torch.nn.Module, states: Iterable[Mapping[str, Any]]
-) -> list[Mapping[str, Any]]:
+def _listed(states: Iterable[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
     listed = list(states) if isinstance(states, Iterable) else [states]
     if not all(isinstance(state, Mapping) for state in listed):
         raise TypeError("states must be a list of state_dicts, such as [a.state_dict(), ...].")
     if not listed:
         raise ValueError("states is empty. Give at least one state_dict.")
-    own = model.state_dict()
-    if unknown := [key for key in listed[0] if key not in own]:
-        raise ValueError(
-            f"The model has no {name_weights(unknown)}, so it cannot say what is a frame. "
-            "Give the model that the states came from."
-        )
+    return listed
+
+
+def _require_alike(listed: list[Mapping[str, Any]], roles: dict[str, Role]) -> None:
     for index, state in enumerate(listed):
         if odd := sorted(state.keys() ^ listed[0].keys()):
             raise ValueError(
@@ -110,12 +160,12 @@ def _checked_states(
                 "Give states of one model."
             )
         for key, value in state.items():
-            if isinstance(own[key], Tensor) and getattr(value, "shape", None) != own[key].shape:
+            shape = roles[key].shape
+            if shape is not None and getattr(value, "shape", None) != shape:
                 raise ValueError(
                     f"{key} in states[{index}] must be a tensor of the model's shape "
-                    f"{tuple(own[key].shape)}. Give states of this model."
+                    f"{tuple(shape)}. Give states of this model."
                 )
-    return listed
 
 
 def _shares(weights: Tensor | Sequence[float] | None, count: int) -> Tensor:

@@ -8,8 +8,9 @@ import geoopt
 
 from ..arguments import require_choice
 from ..linalg.matrices import in_double
+from .hooks import watch_places
 from .parametrization import detach
-from .records import record_of, restore_tags
+from .records import record_of
 from .selection import Pattern, Reading, select
 from .shards import assign_, whole
 from .starts import Start, start_frames
@@ -93,7 +94,7 @@ def constrain(
             if frames is not None:
                 values[name] = layout.as_weight(frames).to(matrices)
 
-    moved = dict.fromkeys(manifolds, 0.0)
+    moved, places = dict.fromkeys(manifolds, 0.0), []
     for weight in weights:
         if weight.is_orthogonal:
             value = weight.value.clone(memory_format=torch.contiguous_format)
@@ -101,7 +102,11 @@ def constrain(
         if (new := values.get(weight.name)) is not None:
             moved[weight.name] = float(in_double(new - whole(weight.value.detach())).norm())
             assign_(weight.value, new)
-    _record(model, {id(each.value): (manifolds[each.name], each.name) for each in weights})
+        for module, attribute in weight.places:
+            if getattr(module, "_learned", None) != attribute:
+                record_of(module).put(attribute, manifolds[weight.name], weight.name)
+                places.append((module, attribute))
+    watch_places(model, places)
     return moved
 
 
@@ -111,18 +116,3 @@ def _require_precision(name: str, weight: Tensor) -> None:
             f"{name} has dtype {weight.dtype}, which cannot hold a frame: half precision rounds "
             "the steps away. Convert that weight to float32 and use autocast, or use parametrize."
         )
-
-
-def _record(model: torch.nn.Module, chosen: dict[int, tuple[geoopt.Manifold, str]]) -> None:
-    """In every module that holds one of the weights, with hooks there and in its parents."""
-    owners = set()
-    for module in model.modules():
-        for name, weight in module._parameters.items():
-            if id(weight) in chosen and not hasattr(module, "_learned"):
-                record_of(module).put(name, *chosen[id(weight)])
-                owners.add(module)
-    for module in model.modules():
-        is_concerned = not owners.isdisjoint([module, *module.children()])
-        if is_concerned and restore_tags not in module._forward_pre_hooks.values():
-            module.register_forward_pre_hook(restore_tags)
-            module.register_load_state_dict_post_hook(restore_tags)

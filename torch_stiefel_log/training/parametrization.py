@@ -14,6 +14,7 @@ from torch.nn import Module, Parameter
 from torch.nn.utils import parametrize as torch_parametrize
 
 from ..autograd.modes import exact_arithmetic
+from ..linalg.factorisations import svd
 from ..linalg.matrices import in_double
 from ..manifolds.inputs import working_dtype
 from ..manifolds.mean import unscaled
@@ -91,7 +92,7 @@ class GeodesicMap(Module):
         if self.spectrum == "fixed":
             if not exact.isfinite().all():
                 raise ValueError(f"{self.label} holds NaN or inf. Load or initialise it again.")
-            left, singular_values, right = torch.linalg.svd(exact, full_matrices=False)
+            left, singular_values, right = svd(exact)
             values = {"base": left, "singular_values": singular_values, "right_base": right.mH}
             gains = torch.ones_like(self._sum_by_output(exact.real))
         else:

@@ -1,33 +1,23 @@
 """Which of a module's tensors lie on which manifold.
 
 Loaders and FSDP rebuild parameters, so the module holds the record. A parameter's class is only a
-tag for geoopt, which is put back before the next forward, and before any optimiser's next step.
+tag for geoopt, which is put back before the next forward.
 """
 
 import functools
+import sys
 import threading
-import warnings
 import weakref
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
-from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 import geoopt
 
-from ..autograd.modes import exact_arithmetic
-from ..linalg.matrices import add_identity_, largest
 from ..manifolds.base import FrameManifold
-from .shards import is_sharded, whole
-from .weights import as_frames, base_of
-
-# Looking costs one product, about a third of a plain optimiser's step.
-_STEPS_BETWEEN_LOOKS = 24
-# Ten times what rounding leaves after any number of steps in single precision.
-_NOTICED_DRIFT = 1e-4
+from .weights import base_of
 
 _records: "weakref.WeakSet[Record]" = weakref.WeakSet()
 _lock = threading.Lock()
@@ -48,21 +38,23 @@ class Record:
         self.parameters: dict[str, Any] = state["parameters"]
         self.entries: dict[str, Entry] = state["entries"]
         with _lock:
-            _watch_optimisers()
             _records.add(self)
 
     def put(self, name: str, manifold: geoopt.Manifold, label: str) -> None:
         self.entries[name] = Entry(manifold, label)
-        _tag(self.parameters.get(name), manifold)
+        if _can_be_tagged(parameter := self.parameters.get(name)):
+            _tag(parameter, manifold)
 
     def restore(self) -> None:
         """Tag what has lost its tag. A manifold that the user has assigned since is kept."""
         for name, entry in self.entries.items():
             parameter = self.parameters.get(name)
             own = getattr(parameter, "manifold", None)
+            if own is entry.manifold or not _can_be_tagged(parameter) or is_borrowing():
+                continue
             if own is None or type(own) is geoopt.Euclidean:  # which is what accelerate leaves
                 _tag(parameter, entry.manifold)
-            elif own is not entry.manifold and is_ours(own):
+            elif is_ours(own):
                 self.entries[name] = entry._replace(manifold=own)
 
 
@@ -86,10 +78,30 @@ def entries_of(module: torch.nn.Module) -> dict[str, Entry]:
 
 
 def restore_tags(module: torch.nn.Module, *_: object) -> None:
-    """A module's hook. It covers the children, whose weights attention reads without a call."""
-    if not torch.compiler.is_compiling():
-        for each in (module, *module.children()):
-            entries_of(each)
+    """The hook that pickles of format 3 name. It gives them their guards."""
+    from .hooks import watch_released
+
+    watch_released(module)
+
+
+def is_borrowing() -> bool:
+    """Whether `functional_call` has lent modules some tensors. It leaves no other sign."""
+    frame: Any = sys._getframe()
+    while frame is not None and frame.f_globals.get("__name__") != "torch.nn.utils.stateless":
+        frame = frame.f_back
+    return frame is not None
+
+
+def is_packed(tensor: Tensor) -> bool:
+    """Whether it is quantised or sharded, and so more than an array of floats."""
+    is_float = tensor.is_floating_point() or tensor.is_complex()
+    return not is_float or tensor.dtype.itemsize < 2 or hasattr(tensor, "__tensor_flatten__")
+
+
+def is_hooked(module: torch.nn.Module, name: str) -> bool:
+    """Whether pruning, or the old weight norm or spectral norm, computes the attribute."""
+    has_source = any(name + suffix in module._parameters for suffix in ("_orig", "_v"))
+    return has_source and isinstance(vars(module).get(name), Tensor)
 
 
 def frames_of(model: torch.nn.Module) -> Iterator[tuple[str, Tensor, geoopt.Manifold]]:
@@ -126,58 +138,29 @@ def _with_manifold(wrapper: type) -> type:
         ) from error
 
 
+def _can_be_tagged(parameter: object) -> bool:
+    if not isinstance(parameter, torch.nn.Parameter) or is_packed(parameter):
+        return False
+    # Other libraries keep frozen weights in classes of their own, and no optimiser needs those.
+    is_plain = type(parameter) in (torch.nn.Parameter, geoopt.ManifoldParameter)
+    return is_plain or parameter.requires_grad
+
+
 def _tag(parameter: Any, manifold: geoopt.Manifold) -> None:
     """In place, so that optimisers and tied weights keep their object. No value is read."""
-    if not isinstance(parameter, torch.nn.Parameter) or is_sharded(parameter):
-        return
     if not isinstance(parameter, geoopt.ManifoldParameter):
-        plain = type(parameter) is torch.nn.Parameter
-        parameter.__class__ = geoopt.ManifoldParameter if plain else _with_manifold(type(parameter))
+        kind: type = type(parameter)
+        is_plain = kind is torch.nn.Parameter
+        parameter.__class__ = geoopt.ManifoldParameter if is_plain else _with_manifold(kind)
     parameter.manifold = manifold
 
 
-def is_riemannian(optimiser: object) -> bool:
-    return isinstance(optimiser, geoopt.optim.mixin.OptimMixin)
-
-
-@functools.cache
-def _watch_optimisers() -> None:
-    register_optimizer_step_pre_hook(_before_any_step)
-
-
-def _before_any_step(optimiser: Optimizer, *_: object) -> None:
-    if torch.compiler.is_compiling() or "_geodesic_steps" in vars(optimiser):
-        return
-    if is_riemannian(optimiser):
-        with _lock:
-            records = list(_records)
-        for record in records:
-            record.restore()
-        return
-    steps = vars(optimiser)["_unfollowed_steps"] = vars(optimiser).get("_unfollowed_steps", 0) + 1
-    if steps % _STEPS_BETWEEN_LOOKS == 0:
-        _warn_of_drift(optimiser)
-
-
-def _warn_of_drift(optimiser: Optimizer) -> None:
-    """Once for each optimiser."""
-    if "_has_left_manifold" in vars(optimiser):
-        return
-    entries, drifted = recorded_parameters(), []
-    for parameter in (each for group in optimiser.param_groups for each in group["params"]):
-        if (entry := entries.get(id(parameter))) and parameter.requires_grad:
-            x = as_frames(entry.manifold, whole(parameter.detach()))
-            with exact_arithmetic(x):
-                if largest(add_identity_(x.mH @ x, -1.0).abs()) > _NOTICED_DRIFT:
-                    drifted.append(entry.label)
-    if drifted:
-        vars(optimiser)["_has_left_manifold"] = True
-        warnings.warn(
-            f"{type(optimiser).__name__} has moved {name_weights(drifted)} off the manifold. Call "
-            "follow_geodesics(optimiser, model) before training, and project_(model) to repair it.",
-            RuntimeWarning,
-            stacklevel=4,
-        )
+def untag(parameter: Any) -> None:
+    if isinstance(parameter, geoopt.ManifoldParameter):
+        vars(parameter).pop("manifold", None)
+        first, *others = type(parameter).__bases__
+        is_wrapper = others == [geoopt.ManifoldParameter]
+        parameter.__class__ = first if is_wrapper else torch.nn.Parameter
 
 
 def name_weights(names: list[str], shown: int = 5) -> str:

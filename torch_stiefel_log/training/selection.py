@@ -16,7 +16,8 @@ from ..manifolds.inputs import shape_problem
 from ..manifolds.kinds import Stiefel
 from ..manifolds.mean import unscaled
 from .parametrization import GeodesicMap, map_of
-from .records import entries_of, is_ours, name_weights
+from .records import entries_of, is_hooked, is_ours, name_weights
+from .shards import reshard
 from .weights import WeightManifold
 
 Pattern = str | Iterable[str]
@@ -100,9 +101,7 @@ def _named_places(model: Module) -> Iterator[tuple[str, Module, str]]:
         if module in hidden:
             continue
         stored = [name for name, each in module._parameters.items() if each is not None]
-        # What pruning and the old weight and spectral norms leave.
-        hooked = [name.rpartition("_")[0] for name in stored if name.endswith(("_orig", "_v"))]
-        computed = [name for name in hooked if isinstance(vars(module).get(name), Tensor)]
+        computed = [name for name in vars(module) if is_hooked(module, name)]
         if is_parametrized(module):
             for name, chain in module.get_submodule("parametrizations").named_children():
                 computed.append(name)
@@ -120,6 +119,7 @@ def select(model: Module, pattern: Pattern) -> list[Weight]:
     if not patterns or not all(isinstance(each, str) for each in patterns):
         error = ValueError if pattern in ([], ()) else TypeError
         raise error(f"pattern must be a string, or a list of one or more, not {pattern!r}.")
+    reshard(model)
     named = {name: (module, attribute) for name, module, attribute in _named_places(model)}
     for each in patterns:
         if not any(fnmatchcase(name, each) for name in named):

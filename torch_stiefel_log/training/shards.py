@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
+from torch.nn import Module
 
 from ..solvers.mean.ranks import Ranks
 
@@ -13,6 +14,17 @@ def is_sharded(tensor: object) -> bool:
     # The module is slow to import, and whoever holds such a tensor has done so.
     module = sys.modules.get("torch.distributed.tensor")
     return module is not None and isinstance(tensor, module.DTensor)
+
+
+def reshard(model: Module) -> None:
+    """After a forward alone, FSDP2's root holds whole copies in place of its true parameters."""
+    # This too is imported by whoever uses it. Before torch 2.6 it had another path.
+    for path in ("torch.distributed.fsdp", "torch.distributed._composable.fsdp"):
+        if kind := getattr(sys.modules.get(path), "FSDPModule", None):
+            for module in model.modules():
+                if isinstance(module, kind):
+                    module.reshard()
+            return
 
 
 def whole(tensor: Any) -> Tensor:

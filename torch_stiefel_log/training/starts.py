@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..autograd.modes import exact_arithmetic
 from ..geometry.frames import off_manifold
+from ..linalg.factorisations import svdvals
 from ..linalg.matrices import add_identity_, epsilon, in_double, is_double, largest
 from ..linalg.polar import polar
 from ..manifolds.kinds import Stiefel
@@ -36,7 +37,7 @@ def nearest_frames(name: str, matrices: Tensor, remedy: str) -> Tensor:
     if not x.isfinite().all():
         raise ValueError(f"{name} holds NaN or inf, and so has no nearest frame. {remedy}")
     x = x / x.abs().amax((-2, -1), keepdim=True).clamp_min(torch.finfo(x.dtype).tiny)
-    values = torch.linalg.svdvals(x)
+    values = svdvals(x)
     if (values[..., -1] <= (rounding + 16 * epsilon(x)) * values[..., 0]).any():
         raise ValueError(
             f"{name} is zero or lacks full rank, and so has no nearest frame. {remedy}"

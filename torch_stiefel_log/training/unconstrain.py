@@ -5,8 +5,11 @@ from typing import TypeVar
 import torch
 from torch.nn import Module, Parameter
 
+from ..arguments import require_module
 from ..autograd.modes import exact_arithmetic
+from .hooks import stop_watching
 from .parametrization import detach
+from .records import entries_of, untag
 from .selection import Pattern, Weight, select
 from .shards import is_sharded
 
@@ -44,12 +47,30 @@ def unconstrain(model: Model, pattern: Pattern = "*") -> Model:
     >>> list(tsl.unconstrain(layer).state_dict())
     ['weight', 'bias']
     """
-    weights = select(model, pattern)
+    require_module(model)
+    weights = select(model, pattern) if pattern != "*" or list(model.parameters()) else []
     mapped = [(weight, _plain(weight)) for weight in weights if weight.map]
     for weight, parameter in mapped:
         for place in weight.places:
             detach(*place, parameter)
+    places = {place for weight in weights if not weight.is_in_layer for place in weight.places}
+    for module, name in places:
+        _forget(module, name)
+    stop_watching(model, places)
+    for module in model.modules():
+        entries_of(module)  # which tags the frames that our own layers have got back
     return model
+
+
+def _forget(module: Module, name: str) -> None:
+    if entries_of(module).pop(name, None) is None:
+        return
+    # Pruning or a parametrization may have moved the parameter since.
+    for path, parameter in module.named_parameters(remove_duplicate=False):
+        if path in (name, f"{name}_orig", f"parametrizations.{name}.original"):
+            untag(parameter)
+    if not entries_of(module):
+        del vars(module)["_frame_record"]
 
 
 def _plain(weight: Weight) -> Parameter:

@@ -152,6 +152,12 @@ def base_of(manifold: geoopt.Manifold) -> geoopt.Manifold:
     return manifold
 
 
+def fits(manifold: geoopt.Manifold, weight: Tensor) -> bool:
+    """Whether the weight still has a shape that the manifold can read."""
+    checker = manifold if isinstance(manifold, WeightManifold) else base_of(manifold)
+    return bool(checker._check_shape(weight.shape, "weight")[0])
+
+
 def as_frames(manifold: geoopt.Manifold, weights: Tensor) -> Tensor:
     return manifold.as_frames(weights) if isinstance(manifold, WeightManifold) else weights
 
