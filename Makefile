@@ -6,7 +6,7 @@ READY := $(VENV)/.built
 CORE := $(wildcard csrc/*/*) csrc/write_tuning.py torch_stiefel_log/tuning.py setup.py
 
 .PHONY: demo test soak lint strict-core sanitize examples kv-cache molecules paper bench
-.PHONY: fine-tune reduced-models check-deepspeed
+.PHONY: docs fine-tune reduced-models check-deepspeed
 .PHONY: compilers check-arm wheel check-package check-oldest check-newest check-install
 
 demo: $(READY)
@@ -49,6 +49,9 @@ examples: $(READY)
 	$(BIN)/python examples/hermite.py configs/hermite.toml
 	$(BIN)/python examples/indian_pines.py configs/indian_pines.toml
 	$(BIN)/python examples/stiefel_weights.py configs/stiefel_weights.toml
+
+docs: $(READY)
+	$(BIN)/python -m sphinx -q -W --keep-going -E -b html docs build/site
 
 kv-cache: $(READY)
 	$(BIN)/python examples/kv_cache.py configs/kv_cache.toml

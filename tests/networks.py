@@ -1,6 +1,7 @@
 """Ordinary networks with constrained weights, and a loop to train them."""
 
 import contextlib
+import io
 import re
 import warnings
 
@@ -42,3 +43,9 @@ def warns_once(pattern, count=1):
     messages = [str(each.message) for each in caught if each.category is RuntimeWarning]
     assert len(messages) == count, messages
     assert all(re.search(pattern, message) for message in messages), messages
+
+
+def is_plain(model):
+    file = io.BytesIO()
+    torch.save(model, file)
+    return not any(word in file.getvalue() for word in (b"geoopt", b"stiefel", b"_frame_"))

@@ -19,7 +19,7 @@ def run_two_ranks(module, folder):
     ranks = []
     for rank, log in enumerate(logs):
         with log.open("w") as file:
-            command = [sys.executable, "-m", module, str(rank), folder / "store"]
+            command = [sys.executable, "-Xfaulthandler", "-m", module, str(rank), folder / "store"]
             env = os.environ | LOOPBACK
             ranks.append(subprocess.Popen(command, cwd=ROOT, env=env, stdout=file, stderr=file))
     try:

@@ -1,4 +1,4 @@
-"""The model behind the stored fixtures, with every layer. Keep it as it is."""
+"""The models behind the stored fixtures. Keep them as they are."""
 
 import torch
 
@@ -21,6 +21,19 @@ def build():
         tsl.nn.Exp(flag, 5, 2),
         tsl.nn.PrototypeDistance(flag, 5, 2, 3),
     ).double()
+
+
+def parametrized(dtype):
+    """Format 4: every kind of map, and a tie."""
+    sides = [(6, 4), (4, 6), (6, 6), (6, 4), (6, 4)]
+    layers = [torch.nn.Linear(*each, dtype=dtype) for each in sides]
+    layers[4].weight = layers[3].weight
+    model = torch.nn.Sequential(*layers[:4], torch.nn.Linear(4, 6, dtype=dtype), layers[4])
+    tsl.parametrize(model, "0.weight", tsl.Flag((1, 1), 0.7), heads=2, gain=True)
+    tsl.parametrize(model, "1.weight", spectrum="fixed", transposed=True, gain=True)
+    tsl.parametrize(model, "2.weight", spectrum="fixed", heads=3)
+    tsl.parametrize(model, "3.weight")
+    return model
 
 
 def inputs():

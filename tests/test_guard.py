@@ -20,10 +20,9 @@ from torch_stiefel_log.training import guard
 
 import geoopt
 
-from .networks import drift, fit, small_network, warns_once
+from .networks import drift, fit, is_plain, small_network, warns_once
 from .samples import close
 from .test_constrain import WHOLE_GRAPHS
-from .test_parametrize import is_plain
 
 X = torch.randn(5, 4, generator=torch.Generator().manual_seed(0))
 needs_graphs = pytest.mark.skipif(not WHOLE_GRAPHS, reason="needs a newer torch")

@@ -60,7 +60,9 @@ def train(model, folder, callbacks=(), resume=None, **settings):
         **settings,
     )
     data = [{"input_ids": row, "labels": row} for row in TOKENS]
-    trainer = transformers.Trainer(model, arguments, train_dataset=data, callbacks=list(callbacks))
+    trainer = transformers.Trainer(
+        model, arguments, train_dataset=data, eval_dataset=data, callbacks=list(callbacks)
+    )
     trainer.train(resume)
     losses = [entry["loss"] for entry in trainer.state.log_history if "loss" in entry]
     assert losses[-1] < losses[0] - 0.02
@@ -99,8 +101,9 @@ def test_constrained_lora_through_the_trainer_and_back_from_a_file(tmp_path):
 
 def test_a_schedule_free_checkpoint_of_constrained_weights_is_not_saved_in_silence(tmp_path):
     tsl.constrain(model := with_lora(), LORA_A)
+    evaluated = {"eval_strategy": "steps", "eval_steps": 10}
     with warns_once(r"lora_A.*have left.*parametrize"):
-        train(model, tmp_path, [FollowGeodesics], optim="schedule_free_adamw")
+        train(model, tmp_path, [FollowGeodesics], optim="schedule_free_adamw", **evaluated)
 
 
 def test_fine_tuning_with_a_fixed_spectrum_resumes_and_ships_plain(tmp_path):

@@ -18,7 +18,7 @@ import torch_stiefel_log as tsl
 
 import geoopt
 
-from .networks import drift, fit, small_network
+from .networks import drift, fit, is_plain, small_network
 from .samples import C64, C128, F32, F64, KINDS, close, frames, make
 from .test_constrain import MODULES, WHOLE_GRAPHS, output
 from .test_following import geodesic_end
@@ -43,12 +43,6 @@ def mlp(spectrum="ones", **options):
     model = nn.Sequential(nn.Linear(4, 7), nn.Tanh(), nn.Linear(7, 3))
     tsl.parametrize(model, "*.weight", spectrum=spectrum, **options)
     return model
-
-
-def is_plain(model):
-    file = io.BytesIO()
-    torch.save(model, file)
-    return not any(word in file.getvalue() for word in (b"geoopt", b"stiefel", b"_frame_"))
 
 
 @pytest.mark.parametrize("kind", KINDS)

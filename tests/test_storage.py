@@ -11,8 +11,9 @@ import torch_stiefel_log as tsl
 
 import geoopt
 
+from .networks import fit, is_plain, warns_once
 from .samples import C128, F32, close
-from .stored_model import build, inputs, optimiser_for, train
+from .stored_model import build, inputs, optimiser_for, parametrized, train
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -93,6 +94,38 @@ def test_copies_in_another_dtype_keep_their_manifolds(dtype):
     assert isinstance(prototypes, geoopt.ManifoldParameter)
     assert (prototypes.dtype, repr(prototypes.manifold)) == (dtype, repr(model[-1].manifold))
     close(converted[:7](x.to(dtype)), model[:7](x).detach(), 1e-4)
+
+
+@pytest.mark.parametrize("dtype", [F32, C128])
+def test_the_parametrized_state_of_format_4_opens_and_trains_on(dtype):
+    stored = torch.load(FIXTURES / "checkpoint_v4.pt", weights_only=True)[str(dtype)]
+    model, x = parametrized(dtype), stored["input"]
+    model.load_state_dict(stored["model"])
+    close(model(x), stored["output"], 1e-5)
+    optimiser = torch.optim.Adam(model.parameters())
+    optimiser.load_state_dict(stored["optimiser"])
+    fit(optimiser, lambda: model(x).real.sum(), 1)
+    close(model(x), stored["output after a step"], 1e-4)
+
+
+def test_the_pickle_of_format_4_opens():
+    stored = torch.load(FIXTURES / "pickled_model_v4.pt", weights_only=False)
+    model, x = stored["model"], stored["input"]
+    close(model(x), stored["output"], 1e-8)
+    assert (model[0].weight.manifold.transposed, model.experts.manifold.stacked) == (True, True)
+    train(model, tsl.follow_geodesics(torch.optim.SGD(model.parameters(), 0.1), model), x, 1)
+    close(model(x), stored["output after a step"], 1e-8)
+
+
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_stored_model_is_guarded_and_can_be_unconstrained(version):
+    stored = torch.load(FIXTURES / f"pickled_model_v{version}.pt", weights_only=False)
+    model, x = stored["model"], stored["input"]
+    model(x)
+    model[0].weight.data *= 1.01
+    with warns_once(r"0\.weight has left"):
+        model.state_dict()
+    assert is_plain(tsl.unconstrain(model)[0])
 
 
 def test_the_files_of_format_3_open():

@@ -117,7 +117,7 @@ def test_a_constrained_weight_gets_one_warning(train):
     assert ("Call follow_geodesics" in str(caught[0].message)) == (train is with_ema)
 
 
-@pytest.mark.parametrize("name", ["Lion", "Prodigy", "SOAP", "Shampoo", "AdaBelief"])
+@pytest.mark.parametrize("name", ["Lion", "Prodigy", "SOAP", "Shampoo", "GaLore", "AdaBelief"])
 def test_other_libraries_optimisers_can_be_followed(name):
     model = small_network()
     start, rate = copy.deepcopy(model), 1.0 if name == "Prodigy" else 0.02
@@ -125,3 +125,16 @@ def test_other_libraries_optimisers_can_be_followed(name):
     losses = fit(tsl.follow_geodesics(optimiser, model), lambda: loss(model), STEPS)
     assert losses[-1] < losses[0]
     assert drift(model[0].weight) < 1e-5 < (model[0].weight - start[0].weight).norm()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::UserWarning")
+def test_eight_bit_adam_can_be_followed():
+    from torchao.optim import Adam8bit
+
+    layer, x = nn.Linear(64, 128), torch.randn(8, 64)
+    tsl.constrain(layer, "weight")
+    optimiser = tsl.follow_geodesics(Adam8bit(layer.parameters(), 0.01), layer)
+    losses = fit(optimiser, lambda: layer(x).sin().sum(), 5)
+    assert losses[-1] < losses[0]
+    assert drift(layer.weight) < 1e-5

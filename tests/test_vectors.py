@@ -9,6 +9,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import subspace_angles
+from sklearn.datasets import load_digits
 from torch.autograd import gradcheck
 
 import torch_stiefel_log as tsl
@@ -91,6 +92,17 @@ def test_a_classifier_fits_trains_and_takes_zeros():
     fitted(odd).sum().backward()
     close(fitted(odd)[::2], 0, 0)
     assert all(z.grad.isfinite().all() for z in (odd, *fitted.parameters()))
+
+
+def test_training_after_a_fit_loses_no_accuracy():
+    x, labels = map(torch.tensor, load_digits(return_X_y=True))
+    order = torch.randperm(len(x))
+    (x, test_x), (labels, test_labels) = x.float()[order].chunk(2), labels[order].chunk(2)
+    layer = Classifier(tsl.Grassmann(), 64, 8, 10).fit(x, labels)
+    errors = (layer(test_x).argmax(1) != test_labels).sum()
+    optimiser = tsl.follow_geodesics(torch.optim.AdamW(layer.parameters()), layer)
+    fit(optimiser, lambda: torch.nn.functional.cross_entropy(layer(x), labels), 100)
+    assert (layer(test_x).argmax(1) != test_labels).sum() <= errors < 30
 
 
 @pytest.mark.parametrize("build", [Projection, Classifier])

@@ -51,6 +51,7 @@ def check_following(wrap, rank):
     x = torch.randn(4, 5, 3, dtype=F64)
     sides = [(3, 7), (7, 3), (3, 7), (7, 4), (4, 4), (4, 1), (1, 2)]
     model = nn.Sequential(*(nn.Linear(*each) for each in sides), tsl.nn.LeadingFrame(1))
+    model.append(tsl.nn.FrameMap(tsl.Grassmann(), 5, 5))
     model.append(tsl.nn.PrototypeDistance(tsl.Grassmann(), 5, 1, 3)).double()
     tsl.constrain(model, "[0245].weight", make("stiefel"))
     tsl.constrain(model, "1.weight", transposed=True)

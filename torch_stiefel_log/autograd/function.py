@@ -34,11 +34,6 @@ class SmoothMap(abc.ABC):
         return 1
 
     @property
-    def graph_outputs(self) -> int | None:
-        """How many a graph holds, if `value` may add some that only spare the pullback work."""
-        return None
-
-    @property
     def is_portable(self) -> bool:
         """Whether it can pass through the custom operator."""
         return True

@@ -89,7 +89,7 @@ def _evaluate(inputs: list[Tensor], text: str, reals: list[float]) -> list[Tenso
         if has_tangents(inputs):
             raise RuntimeError(FORWARD_MODE)
         smooth = _decode(text, reals)
-        outputs = smooth.evaluate(inputs)[: smooth.graph_outputs]
+        outputs = smooth.evaluate(inputs)
         # An operator's outputs must be laid out as promised, and share no memory.
         return [x.resolve_conj().clone(memory_format=torch.contiguous_format) for x in outputs]
 
@@ -97,7 +97,7 @@ def _evaluate(inputs: list[Tensor], text: str, reals: list[float]) -> list[Tenso
 def _transformed(inputs: list[Tensor], text: str, reals: list[float]) -> list[Tensor]:
     """Under `torch.func` the operator is the eager map, since its own rule has no forward mode."""
     smooth = _decode(text, reals)
-    return list(smooth(*inputs)[: smooth.graph_outputs])
+    return list(smooth(*inputs))
 
 
 _library = torch.library.Library("torch_stiefel_log", "IMPL")

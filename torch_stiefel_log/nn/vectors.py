@@ -4,8 +4,10 @@ import itertools
 import math
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import cross_entropy
 
 import geoopt
 
@@ -20,6 +22,8 @@ from .parameters import Device, FrameLayer
 
 # A logit spans [0, scale], which must let one class outweigh hundreds of others.
 _FIRST_SCALE = 10.0
+# Classes that are apart would take any scale, and training needs some gradient to be left.
+_LARGEST_FITTED_SCALE = 100.0
 
 
 class _VectorLayer(FrameLayer):
@@ -171,6 +175,9 @@ class SubspaceClassifier(_VectorLayer):
 
     def forward(self, x: Tensor) -> Tensor:
         self._require_vectors(x, "x", self._like_frames().shape[-2])
+        return self.log_scale.real.exp() * self._lengths(x)
+
+    def _lengths(self, x: Tensor) -> Tensor:
         frames = self._watched_frames()
         column = x.to(frames.dtype).unsqueeze(-1)
         column = column / unit_scale(column)
@@ -179,11 +186,14 @@ class SubspaceClassifier(_VectorLayer):
         coordinates = torch.einsum("...n,cnp->...cp", unit, frames.conj()).to(frames.dtype)
         energies = (coordinates.conj() * coordinates).real.cumsum(-1)
         lengths = torch.stack([energies[..., level - 1] for level in self._levels()])
-        return self.log_scale.real.exp() * safe_root(lengths).mean(0)
+        return safe_root(lengths).mean(0)
 
     @torch.no_grad()
     def fit(self, x: Tensor, labels: Tensor) -> Self:
         """Set each prototype to the leading uncentred singular vectors of its class.
+
+        The scale becomes the one from 10 to 100 with the least cross-entropy on x, since training
+        from logits that are too soft bends good prototypes to sharpen them.
 
         `labels` are integers `(...)`. Returns the layer. Also raises `ValueError` for NaN or inf,
         a label out of range, or a class with no vector.
@@ -193,6 +203,10 @@ class SubspaceClassifier(_VectorLayer):
         labels = _checked_labels(torch.as_tensor(labels, device=x.device), x, classes)
         frames = [_leading_vectors(x.reshape(-1, n)[labels == each], p) for each in range(classes)]
         self._assign(torch.stack(frames))
+        lengths = self._lengths(x.reshape(-1, n))
+        scales = np.geomspace(_FIRST_SCALE, _LARGEST_FITTED_SCALE, 11).tolist()
+        best = min(scales, key=lambda scale: float(cross_entropy(scale * lengths, labels)))
+        torch.nn.init.constant_(self.log_scale, math.log(best))
         return self
 
     def extra_repr(self) -> str:

@@ -112,7 +112,7 @@ class Guard:
         for path, watch, holder, cause in self._placed(module):
             if (watch.has_warned and self.raises is None) or (watch.is_blank and not in_forward):
                 continue
-            weight = getattr(holder, path[-1], None)
+            weight = _read(holder, path[-1])
             if is_sharded(weight):
                 # What is still sharded in its owner's forward is parallel, and all ranks are here.
                 self.is_due |= not in_forward
@@ -182,6 +182,15 @@ def states_unwatched() -> Iterator[None]:
         yield
     finally:
         _is_paused.reset(token)
+
+
+def _read(holder: Module, name: str) -> Any:
+    """The weight as a forward would read it. No parametrization is run on a shard."""
+    if is_parametrized(holder, name):
+        chain = holder.get_submodule(f"parametrizations.{name}")
+        if not is_readable(getattr(chain, "original", None)):
+            return None
+    return getattr(holder, name, None)
 
 
 def _stamp(module: Module, path: Path) -> object:

@@ -18,6 +18,7 @@ from ..linalg.factorisations import svd
 from ..linalg.matrices import in_double
 from ..manifolds.inputs import working_dtype
 from ..manifolds.mean import unscaled
+from .shards import is_sharded
 from .starts import Start, start_frames
 from .weights import WeightManifold
 
@@ -43,7 +44,7 @@ class GeodesicMap(Module):
         self.layout = layout
         count, rows, _ = layout.block_shape
         n, p = layout.frame_shape
-        # One frame's free tensors are matrices, which optimisers such as Muon need.
+        # One frame's tensors are all matrices, which Muon needs, and peft expects.
         stack = (count,) if count > 1 else ()
         held = like.new_empty(0, dtype=working_dtype(like, label))
         self.free = Parameter(like.new_zeros(*stack, n, p))
@@ -51,10 +52,17 @@ class GeodesicMap(Module):
         if spectrum == "fixed":
             self.right_free = Parameter(like.new_zeros(*stack, p, p))
             self.register_buffer("right_base", held.new_zeros(*stack, p, p))
-            self.register_buffer("singular_values", held.real.new_zeros(*stack, p))
+            self.register_buffer("singular_values", held.real.new_zeros(*stack, 1, p))
         if gain:
-            self.free_gain = Parameter(like.real.new_zeros(count * rows))
-            self.register_buffer("base_gain", held.real.new_ones(count * rows))
+            outputs = (1, rows) if layout.is_wide else (rows, 1)
+            self.free_gain = Parameter(like.real.new_zeros(*stack, *outputs))
+            self.register_buffer("base_gain", held.real.new_ones(*stack, *outputs))
+
+    @property
+    def is_sharded(self) -> bool:
+        """FSDP1 leaves a flat part in a parameter's place, or a view of freed memory."""
+        is_whole = isinstance(self.free, Parameter) and self.free.shape == self.base.shape
+        return is_sharded(self.free) or not is_whole
 
     def forward(self) -> Tensor:
         if self.base.is_meta:
@@ -63,26 +71,24 @@ class GeodesicMap(Module):
         if self.spectrum == "fixed":
             right = self._end(self.right_base, self.right_free)
             with _exact(frames):
-                frames = (frames * self.singular_values.unsqueeze(-2)) @ right.mH
-        frames = frames.reshape(-1, *frames.shape[-2:])
+                frames = (frames * self.singular_values) @ right.mH
         if self.has_gain:
-            frames = frames * self._by_output((self.base_gain + self.free_gain).real)
-        return self.layout.as_weight(frames).to(self.free.dtype).contiguous()
+            frames = frames * (self.base_gain + self.free_gain).real
+        weight = self.layout.as_weight(frames.reshape(-1, *frames.shape[-2:]))
+        return weight.to(self.free.dtype).contiguous()
 
     def _end(self, base: Tensor, free: Tensor) -> Tensor:
         working = working_dtype(free, self.label)
+        # Copies, since DDP overwrites buffers between forwards, and FSDP frees parameters.
+        x, u = base.to(working, copy=True), free.to(working, copy=True)
         try:
-            return unscaled(self.layout.base).expmap(base.to(working), free.to(working))
+            return unscaled(self.layout.base).expmap(x, u)
         except ValueError as error:
             raise ValueError(
                 f"{self.label} cannot be computed from its base x and its free tensor u. After "
                 "to_empty, load a state or assign the weight. After a step that was not finite, "
                 f"lower the learning rate and resume from a checkpoint. The cause: {error}"
             ) from None
-
-    def _by_output(self, gains: Tensor) -> Tensor:
-        count, rows, _ = self.layout.block_shape
-        return gains.view(count, 1, rows) if self.layout.is_wide else gains.view(count, rows, 1)
 
     @torch.no_grad()
     def move_to(self, weight: Tensor, start: Start, remedy: str) -> None:

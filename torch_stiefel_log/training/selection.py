@@ -35,6 +35,11 @@ class Weight:
 
     @property
     def value(self) -> Tensor:
+        if (source := self.map) and source.is_sharded:
+            raise ValueError(
+                f"{self.name} is parametrized and sharded. Gather the full state_dict, load it "
+                "into a parametrized model that is not sharded, and change that one."
+            )
         with torch.no_grad():
             value: Tensor = getattr(*self.places[0])
         return value

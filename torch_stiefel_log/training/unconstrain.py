@@ -6,12 +6,10 @@ import torch
 from torch.nn import Module, Parameter
 
 from ..arguments import require_module
-from ..autograd.modes import exact_arithmetic
 from .hooks import stop_watching
 from .parametrization import detach
 from .records import entries_of, untag
 from .selection import Pattern, Weight, select
-from .shards import is_sharded
 
 Model = TypeVar("Model", bound=Module)
 
@@ -74,12 +72,5 @@ def _forget(module: Module, name: str) -> None:
 
 
 def _plain(weight: Weight) -> Parameter:
-    source = weight.map
-    assert source is not None
-    if is_sharded(source.free) or source.free.shape != source.base.shape:
-        raise ValueError(
-            f"{weight.name} is sharded. Gather the full state_dict, load it into a parametrized "
-            "model that is not sharded, and unconstrain that."
-        )
-    with torch.inference_mode(False), exact_arithmetic(source.base):
+    with torch.inference_mode(False):
         return Parameter(weight.value.clone(), weight.requires_grad)
