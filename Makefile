@@ -1,4 +1,5 @@
 PYTHON ?= python3
+DEVICE ?= cuda
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
@@ -6,7 +7,7 @@ READY := $(VENV)/.built
 CORE := $(wildcard csrc/*/*) csrc/write_tuning.py torch_stiefel_log/tuning.py setup.py
 
 .PHONY: demo test soak lint strict-core sanitize examples kv-cache molecules paper bench
-.PHONY: docs fine-tune reduced-models check-deepspeed
+.PHONY: docs fine-tune reduced-models check-deepspeed check-gpu
 .PHONY: compilers check-arm wheel check-package check-oldest check-newest check-install
 
 demo: $(READY)
@@ -89,6 +90,9 @@ check-deepspeed:
 	TSL_NO_CORE=1 .venv-deepspeed/bin/python -m pip install -q \
 		$$(grep '^torch==' requirements-dev.txt) -e '.[deepspeed]' hypothesis pytest
 	.venv-deepspeed/bin/python -m pytest -q -m deepspeed tests/test_deepspeed.py
+
+check-gpu: $(READY)
+	bash .ci/check-gpu $(BIN)/python $(DEVICE)
 
 check-newest: $(INSTALLED)
 	bash .ci/check-newest $(BIN)/uv $(PYTHON) tests
