@@ -7,7 +7,7 @@ import torch_stiefel_log as tsl
 from torch_stiefel_log.linalg import factorisations
 from torch_stiefel_log.linalg.factorisations import eigh, eigvalsh, qr, svd, svd_in_double, svdvals
 from torch_stiefel_log.linalg.matrices import epsilon, identity, in_double, in_precision_of, sym
-from torch_stiefel_log.linalg.polar import orthonormalise
+from torch_stiefel_log.linalg.polar import gram_schmidt, orthonormalise
 
 from .counting import Count
 from .samples import C64, C128, F32, F64, close, each_field, frames, leaves
@@ -73,6 +73,7 @@ def test_a_qr_is_exact_to_rounding(n, p, dtype, mode):
         assert is_rounding(q @ r - a, a)
         assert is_frame(q)
         assert torch.equal(r, r.triu())
+        assert is_frame(gram_schmidt(a))
 
 
 @each_dtype

@@ -27,6 +27,14 @@ def test_one_turned_column_of_a_wide_frame(n, p, angle):
     close(tsl.Stiefel().dist(x, turned(x, 0, p, angle)), angle, 1e-5)
 
 
+def test_a_complex_basis_whose_triangle_underflows():
+    mirror = torch.eye(133, dtype=C64) - 2 / 133
+    y = mirror @ turned(torch.eye(133, 65, dtype=C64), 0, 65, 2.5)
+    small = torch.eye(3, 2, dtype=C128)
+    expected = tsl.Stiefel().dist(small, turned(small, 0, 2, 2.5))
+    close(tsl.Stiefel().dist(mirror[:, :65], y), expected, 1e-4)
+
+
 @st.composite
 def pairs(draw, dtypes, further):
     """Two wide frames, apart by a steep plane rotation and up to so many `further` ones."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..geometry.frames import nearest_frame, require_finite
 from ..geometry.metric import Geometry
 from ..linalg.factorisations import svd, svd_in_double
-from ..linalg.matrices import add_identity_, epsilon, frobenius, in_double, largest, sym
+from ..linalg.matrices import add_identity_, epsilon, frobenius, in_double, largest, phase, sym
 from ..linalg.polar import polar
 from .closed_forms import ClosedForm
 from .function import SmoothMap, Tensors, broadcast_batch
@@ -155,4 +155,4 @@ def _fix_phases(frame: Tensor, features: Tensor, reference: Tensor | None = None
     sizes = (loadings if reference is None else features.mH @ reference).detach().abs()
     peak = loadings.take_along_dim(sizes.argmax(-2, keepdim=True), -2)
     visible = peak.abs() > epsilon(sizes) * sizes.amax((-2, -1), keepdim=True)
-    return frame * torch.where(visible, peak, 1.0).sgn().conj()
+    return frame * phase(torch.where(visible, peak, 1.0)).conj()

@@ -42,6 +42,11 @@ def safe_root(square: Tensor) -> Tensor:
     return square.masked_fill(zero, 1).sqrt().masked_fill(zero, 0)
 
 
+def phase(z: Tensor) -> Tensor:
+    """z / |z|, and one at zero. torch's `sgn` overflows on denormal complex numbers."""
+    return z.masked_fill(z.abs() < torch.finfo(z.dtype).tiny, 1).sgn()
+
+
 def unit_scale(a: Tensor) -> Tensor:
     """A constant `(..., 1, 1)` near each matrix's largest entry, so that squares stay in range."""
     peak = a.detach().abs().amax((-2, -1), keepdim=True)

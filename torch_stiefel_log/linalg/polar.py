@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import tuning
 from .factorisations import qr, svd, unchecked_qr
-from .matrices import add_identity_, epsilon, frobenius, identity, largest
+from .matrices import add_identity_, epsilon, frobenius, identity, largest, phase
 
 
 def polar_by_svd(a: Tensor) -> Tensor:
@@ -81,5 +81,4 @@ def orthonormalise(gaussian: Tensor) -> Tensor:
 
 
 def _with_positive_diagonal(q: Tensor, r: Tensor) -> Tensor:
-    diagonal = r.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
-    return q * diagonal.masked_fill(diagonal == 0, 1).sgn()
+    return q * phase(r.diagonal(dim1=-2, dim2=-1).unsqueeze(-2))
