@@ -18,7 +18,7 @@ extensions = [
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-smartquotes = False
+smartquotes_action = "D"  # dashes only, since quotes are often code
 highlight_language = "python"
 
 default_role = "literal"
@@ -28,7 +28,7 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give the types, with shapes
 autosummary_generate = False
 napoleon_google_docstring = False
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]
 napoleon_use_param = False  # which would repeat the text of "x, y" for each name
 napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"

@@ -43,6 +43,8 @@ def run_page(path, capsys):
 
 @pytest.mark.parametrize("path", WITH_CODE, ids=lambda path: path.name)
 def test_code_blocks_run(path, tmp_path, monkeypatch, capsys):
+    if "import peft" in PAGES[path] and torch.__version__ < "2.9":
+        pytest.skip("its recipes need Muon, and a transformers that needs a later torch")
     monkeypatch.chdir(tmp_path)
     run_page(path, capsys)
 

@@ -2,15 +2,24 @@
 
 from docutils import nodes
 from latex2mathml.converter import convert
+from sphinx.util.logging import getLogger
+
+
+def as_mathml(node, display):
+    latex = node.astext().replace(r"\arg", r"\operatorname{arg}")  # which the converter lacks
+    mathml = convert(latex, display=display)
+    if "\\" in mathml:  # the converter copies a command that it does not know
+        getLogger(__name__).warning(f"Unknown command in the formula {latex}", location=node)
+    return mathml
 
 
 def write_inline(writer, node):
-    writer.body.append(convert(node.astext()))
+    writer.body.append(as_mathml(node, "inline"))
     raise nodes.SkipNode
 
 
 def write_block(writer, node):
-    writer.body.append(f'<div class="formula">{convert(node.astext(), display="block")}</div>')
+    writer.body.append(f'<div class="formula">{as_mathml(node, "block")}</div>')
     raise nodes.SkipNode
 
 

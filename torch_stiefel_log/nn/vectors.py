@@ -57,13 +57,45 @@ def _leading_vectors(samples: Tensor, p: int) -> Tensor:
 
 
 class NestedProjection(_VectorLayer):
-    """Vectors `(..., n)` to their projections B_r B_r^H x on the first r columns of `basis`.
+    r"""Projects plain vectors on a learned subspace, whose rank you choose at each call.
 
-    With `heads`, vectors are `(..., heads, T, n)`, and each head has a basis of its own. `basis`
-    starts uniformly random. Under autocast the products run in its dtype, as a linear layer's do.
+    With :math:`B_r` for the first r columns of the learned basis,
 
-    Raises `ValueError` for a wrong shape, or a rank that is not in 1 to p on a `Stiefel`, ends no
-    block of a `Flag`, or is not p on a `Grassmann`. Raises `TypeError` for another dtype.
+    .. math:: x \mapsto B_r B_r^H x.
+
+    On a `Flag` this is a learned PCA: the code of a lower rank is the start of that of a higher
+    one, so you can shrink stored codes by slicing. Under autocast the products run in its dtype, as
+    a linear layer's do.
+
+    Parameters
+    ----------
+    manifold : Stiefel, Flag or Grassmann
+        It decides the ranks: any from 1 to p on a `Stiefel`, the ends of the blocks on a `Flag`,
+        and only p on a `Grassmann`.
+    n, p : int
+        The length of a vector, and the largest rank.
+    heads : int, optional
+        The number of separate bases. Vectors then have the shape ``(..., heads, T, n)``.
+    device, dtype : optional
+        Those of the parameters, as for torch's layers.
+
+    Attributes
+    ----------
+    basis : ManifoldParameter
+        ``(n, p)`` or ``(heads, n, p)``. It starts uniformly random.
+
+    Raises
+    ------
+    TypeError, ValueError
+        For a size that is no positive integer, p > n, or blocks that do not sum to p.
+
+    Examples
+    --------
+    >>> x = torch.randn(100, 16)
+    >>> layer = tsl.nn.NestedProjection(tsl.Flag((2, 2, 4)), 16, 8).fit(x)
+    >>> codes = layer.encode(x)
+    >>> torch.allclose(layer.decode(codes[:, :4]), layer(x, rank=4), atol=1e-5)
+    True
     """
 
     _learned = "basis"
@@ -108,23 +140,89 @@ class NestedProjection(_VectorLayer):
         return self._columns(p if rank is None else require_count("rank", rank))
 
     def encode(self, x: Tensor, rank: int | None = None) -> Tensor:
-        """The first `rank` coordinates B_r^H x, `(..., rank)`. By default all p."""
+        """Give the coordinates :math:`B_r^H x` of each vector.
+
+        Parameters
+        ----------
+        x : Tensor
+            Vectors, ``(..., n)``.
+        rank : int, optional
+            A rank that the manifold allows. By default p.
+
+        Returns
+        -------
+        Tensor
+            The codes, ``(..., rank)``.
+
+        Raises
+        ------
+        ValueError, TypeError
+            For a wrong shape or rank, or for another dtype than the layer's.
+        """
         return x @ self._encoding_columns(x, rank).conj()
 
     def decode(self, z: Tensor) -> Tensor:
-        """The vectors B_r z, `(..., n)`, for the result of `encode` or a prefix of it."""
+        """Give the vector :math:`B_r z` of each code.
+
+        Parameters
+        ----------
+        z : Tensor
+            ``(..., rank)``, the result of ``encode`` or its first entries.
+
+        Returns
+        -------
+        Tensor
+            Vectors, ``(..., n)``.
+
+        Raises
+        ------
+        ValueError, TypeError
+            For a wrong shape or rank, or for another dtype than the layer's.
+        """
         self._require_vectors(z, "z", None)
         return z @ self._columns(z.shape[-1]).mT
 
     def forward(self, x: Tensor, rank: int | None = None) -> Tensor:
+        """Encode each vector, and decode it again.
+
+        Parameters
+        ----------
+        x : Tensor
+            Vectors, ``(..., n)``.
+        rank : int, optional
+            A rank that the manifold allows. By default p.
+
+        Returns
+        -------
+        Tensor
+            The projections, ``(..., n)``.
+
+        Raises
+        ------
+        ValueError, TypeError
+            For a wrong shape or rank, or for another dtype than the layer's.
+        """
         columns = self._encoding_columns(x, rank)
         return x @ columns.conj() @ columns.mT
 
     @torch.no_grad()
     def fit(self, x: Tensor) -> Self:
-        """Set `basis` to the leading uncentred singular vectors of x, and return the layer.
+        """Start from PCA: set ``basis`` to the leading singular vectors of x.
 
-        Also raises `ValueError` for NaN or inf, or if there is no vector.
+        Parameters
+        ----------
+        x : Tensor
+            Vectors, ``(..., n)``. They are not centred.
+
+        Returns
+        -------
+        NestedProjection
+            This layer.
+
+        Raises
+        ------
+        ValueError, TypeError
+            For a wrong shape or dtype, for NaN or inf, or if there is no vector.
         """
         *heads, n, p = self._like_frames().shape
         self._require_vectors(x, "x", n)
@@ -140,13 +238,47 @@ class NestedProjection(_VectorLayer):
 
 
 class SubspaceClassifier(_VectorLayer):
-    """Vectors `(..., n)` to logits `(..., classes)`: exp(log_scale) |P_c^H x| / |x|.
+    r"""Classifies plain vectors by how much of each lies in a learned subspace for each class.
 
-    P_c is the class's frame in `prototypes`, which start uniformly random. On a `Flag` the length
-    is the mean over its nested subspaces. A zero vector gets zero logits. Under autocast the
-    products run in its dtype, and the logits are in float32.
+    With the class's frame :math:`P_c` and a learned scale s, its logit is
 
-    Raises `ValueError` for a wrong shape, and `TypeError` for another dtype.
+    .. math:: s \, \frac{\lVert P_c^H x \rVert}{\lVert x \rVert}.
+
+    It takes the place of a network's last linear layer. A zero vector gets zero logits. Under
+    autocast the products run in its dtype, and the logits are in float32.
+
+    Parameters
+    ----------
+    manifold : Stiefel, Flag or Grassmann
+        On a `Flag`, the length is the mean over its nested subspaces.
+    n, p : int
+        The length of a vector, and the dimension of each class's subspace.
+    classes : int
+        The number of classes.
+    device, dtype : optional
+        Those of the parameters, as for torch's layers.
+
+    Attributes
+    ----------
+    prototypes : ManifoldParameter
+        ``(classes, n, p)``. They start uniformly random.
+    log_scale : Parameter
+        The logarithm of s, which starts at 10.
+
+    Raises
+    ------
+    TypeError, ValueError
+        For a size that is no positive integer, p > n, or blocks that do not sum to p.
+
+    Examples
+    --------
+    Each of three classes lies in a plane of its own.
+
+    >>> planes, labels = tsl.Grassmann().random(3, 8, 2), torch.arange(30) % 3
+    >>> x = (planes[labels] @ torch.randn(30, 2, 1)).squeeze(-1)
+    >>> layer = tsl.nn.SubspaceClassifier(tsl.Grassmann(), 8, 2, classes=3).fit(x, labels)
+    >>> torch.equal(layer(x).argmax(-1), labels)
+    True
     """
 
     _learned = "prototypes"
@@ -174,6 +306,23 @@ class SubspaceClassifier(_VectorLayer):
         torch.nn.init.constant_(self.log_scale, math.log(_FIRST_SCALE))
 
     def forward(self, x: Tensor) -> Tensor:
+        """Score each vector.
+
+        Parameters
+        ----------
+        x : Tensor
+            Vectors, ``(..., n)``.
+
+        Returns
+        -------
+        Tensor
+            The logits, ``(..., classes)``.
+
+        Raises
+        ------
+        ValueError, TypeError
+            For a wrong shape, or for another dtype than the layer's.
+        """
         self._require_vectors(x, "x", self._like_frames().shape[-2])
         return self.log_scale.real.exp() * self._lengths(x)
 
@@ -190,13 +339,27 @@ class SubspaceClassifier(_VectorLayer):
 
     @torch.no_grad()
     def fit(self, x: Tensor, labels: Tensor) -> Self:
-        """Set each prototype to the leading uncentred singular vectors of its class.
+        """Set each prototype to the leading singular vectors of its class.
 
         The scale becomes the one from 10 to 100 with the least cross-entropy on x, since training
         from logits that are too soft bends good prototypes to sharpen them.
 
-        `labels` are integers `(...)`. Returns the layer. Also raises `ValueError` for NaN or inf,
-        a label out of range, or a class with no vector.
+        Parameters
+        ----------
+        x : Tensor
+            Vectors, ``(..., n)``. They are not centred.
+        labels : Tensor of int
+            Their classes, ``(...)``.
+
+        Returns
+        -------
+        SubspaceClassifier
+            This layer.
+
+        Raises
+        ------
+        ValueError, TypeError
+            For a wrong shape or dtype, NaN or inf, a label out of range, or a class with no vector.
         """
         classes, n, p = self._like_frames().shape
         self._require_vectors(x, "x", n)
