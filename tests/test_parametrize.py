@@ -94,6 +94,7 @@ def test_modules_train_and_come_back_plain(name, kind, spectrum):
     losses = fit(optimiser, lambda: output(module, x).sin().sum(), 5)
     assert losses[-1] < losses[0]
     expected = output(module, x)
+    close(output(copy.deepcopy(module), x), expected, 0)
     assert tsl.unconstrain(module) is module
     assert spectrum == "fixed" or max(drift(module.get_parameter(n), heads) for n in names) < 1e-5
     assert list(module.state_dict()) == list(plain.state_dict())
@@ -151,6 +152,30 @@ def test_an_assignment_moves_the_base(spectrum):
             layer.weight = bad
     close(layer.weight, new.float(), 1e-5)
     assert not any(free.any() for free in layer.parametrizations.parameters())
+
+
+def test_an_embedding_with_sparse_gradients_trains():
+    tsl.parametrize(table := nn.Embedding(9, 3, sparse=True), "weight")
+    losses = fit(torch.optim.Adam(table.parameters()), lambda: table(torch.tensor(1)).sum(), 3)
+    assert losses[-1] < losses[0]
+
+
+def test_a_weight_with_gains_keeps_its_value_when_assigned_it():
+    layer = mlp(gain=True)[0]
+    shake(layer, 0.1)
+    layer.weight = (value := layer.weight.detach())
+    close(layer.weight, value, 1e-5)
+
+
+def test_a_map_under_another_parametrization_is_not_left_behind_in_silence():
+    model, x = mlp(), torch.randn(4)
+    nn.utils.parametrize.register_parametrization(model[0], "weight", nn.Tanh())
+    expected = model(x)
+    with pytest.raises(ValueError, match=r"0\.weight has another.*remove_parametrizations"):
+        tsl.unconstrain(model)
+    nn.utils.parametrize.remove_parametrizations(model[0], "weight")
+    assert is_plain(tsl.unconstrain(model))
+    close(model(x), expected, 0)
 
 
 @each_function

@@ -23,7 +23,7 @@ _NOTICED_DRIFT = 1e-4
 # Rounding a frame's entries changes an entry of x^H x by at most one epsilon.
 _ROUNDINGS = 1.5
 
-_PARAMETRIZE = "unconstrain the model, and call parametrize where you called constrain"
+_PARAMETRIZE = "use parametrize for it, in place of constrain and follow_geodesics"
 _REPAIR = "After loading or averaging weights, call project_(model)."
 _REMEDIES = {
     "unfollowed": (
@@ -33,7 +33,7 @@ _REMEDIES = {
     ),
     "followed": (
         "Something other than the followed step has moved it. If that is your trainer, "
-        f"{_PARAMETRIZE}, which holds under any trainer. {_REPAIR}"
+        f"{_PARAMETRIZE}. {_REPAIR}"
     ),
     "half": f"No step in place can hold it in half precision, so {_PARAMETRIZE}. {_REPAIR}",
     "replaced": (

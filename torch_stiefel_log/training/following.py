@@ -95,6 +95,7 @@ def follow_geodesics(optimiser: AnyOptimizer, model: torch.nn.Module) -> AnyOpti
         # First, so that other hooks, such as an EMA, see the frames.
         vars(inner)["_optimizer_step_post_hooks"].move_to_end(handle.id, last=False)
         inner.register_state_dict_pre_hook(steps.restore_groups)
+        inner.register_load_state_dict_pre_hook(steps.restore_groups)
     for guard in guards_in(model):
         for watch in guard.watches.values():
             watch.is_followed = True

@@ -72,9 +72,10 @@ def _own_roles(model: Module) -> tuple[dict[str, Role], dict[str, list[str]]]:
     roles, doubts = {}, {}
     for key, value in state.items():
         shape = value.shape if isinstance(value, Tensor) else None
-        manifold = by_id.get(id(value), by_name.get(_without(key, _WRAPPERS)))
+        is_copy = id(value) not in known
+        manifold = by_name.get(_without(key, _WRAPPERS)) if is_copy else by_id.get(id(value))
         roles[key] = Role(shape, manifold, id(value) in bases)
-        if manifold is None and shape is not None and id(value) not in known:
+        if manifold is None and shape is not None and is_copy:
             doubts[key] = [name for name, tensor, _ in lost if tensor.numel() == shape.numel()]
     return roles, doubts
 

@@ -6,7 +6,7 @@ replaces is left as it is, and a tied weight has one set of keys.
 
 import contextlib
 from collections.abc import Callable
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor
@@ -14,8 +14,9 @@ from torch.nn import Module, Parameter
 from torch.nn.utils import parametrize as torch_parametrize
 
 from ..autograd.modes import exact_arithmetic
+from ..geometry.frames import off_manifold
 from ..linalg.factorisations import svd
-from ..linalg.matrices import in_double
+from ..linalg.matrices import add_identity_, in_double
 from ..manifolds.inputs import working_dtype
 from ..manifolds.mean import unscaled
 from .shards import is_sharded
@@ -35,6 +36,7 @@ class GeodesicMap(Module):
     singular_values: Tensor
     right_base: Tensor
     base_gain: Tensor
+    gets_sparse_gradients = False  # as from an embedding
 
     def __init__(
         self, label: str, layout: WeightManifold, like: Tensor, spectrum: Spectrum, gain: bool
@@ -75,7 +77,10 @@ class GeodesicMap(Module):
         if self.has_gain:
             frames = frames * (self.base_gain + self.free_gain).real
         weight = self.layout.as_weight(frames.reshape(-1, *frames.shape[-2:]))
-        return weight.to(self.free.dtype).contiguous()
+        weight = weight.to(self.free.dtype).contiguous()
+        if self.gets_sparse_gradients and weight.requires_grad:
+            weight.register_hook(Tensor.to_dense)
+        return weight
 
     def _end(self, base: Tensor, free: Tensor) -> Tensor:
         working = working_dtype(free, self.label)
@@ -102,8 +107,9 @@ class GeodesicMap(Module):
             values = {"base": left, "singular_values": singular_values, "right_base": right.mH}
             gains = torch.ones_like(self._sum_by_output(exact.real))
         else:
+            matrices = self._without_gains(matrices)
             frames = start_frames(self.label, matrices, start, remedy)
-            values = {"base": exact if frames is None else frames}
+            values = {"base": in_double(matrices) if frames is None else frames}
             fit = self._sum_by_output((values["base"].conj() * exact).real)
             squares = self._sum_by_output(values["base"].abs().square())
             gains = torch.where(squares > 0, fit / squares, 1)
@@ -111,6 +117,13 @@ class GeodesicMap(Module):
             self.get_buffer(name).copy_(value.reshape_as(self.get_buffer(name)))
         for free in self.parameters():
             free.zero_()
+
+    def _without_gains(self, matrices: Tensor) -> Tensor:
+        """So that a weight which is assigned its own value keeps it."""
+        if not self.has_gain:
+            return matrices
+        frames = matrices / (self.base_gain + self.free_gain).real.to(matrices.device)
+        return matrices if off_manifold(add_identity_(frames.mH @ frames, -1.0)).any() else frames
 
     def _sum_by_output(self, frames: Tensor) -> Tensor:
         return frames.sum(-2 if self.layout.is_wide else -1)
@@ -159,7 +172,10 @@ class TiedMap(Module):
         return weight
 
     def right_inverse(self, weight: Tensor) -> tuple[()]:
-        return self.leader[0].right_inverse(weight)
+        """Tying again, as transformers does, leaves the free tensors to their optimiser."""
+        own = self()
+        is_tie = not own.is_meta and weight.device == own.device and torch.equal(weight, own)
+        return () if is_tie else self.leader[0].right_inverse(weight)
 
 
 class _Placeholder(Module):
@@ -183,6 +199,14 @@ def map_of(module: Module, attribute: str) -> GeodesicMap | None:
     return first if isinstance(first, GeodesicMap) and not others else None
 
 
+def has_buried_map(module: Module, attribute: str) -> bool:
+    """Whether another parametrization has been put on top of ours."""
+    if not torch_parametrize.is_parametrized(module, attribute):
+        return False
+    chain = _chain(module, attribute)
+    return len(chain) > 1 and isinstance(chain[0], GeodesicMap | TiedMap)
+
+
 def attach(module: Module, attribute: str, source: Module) -> None:
     """Have `source` compute the attribute, in place of a parameter or a parametrization."""
     if torch_parametrize.is_parametrized(module, attribute):
@@ -192,6 +216,20 @@ def attach(module: Module, attribute: str, source: Module) -> None:
     torch_parametrize.register_parametrization(module, attribute, _Placeholder(), unsafe=True)
     _chain(module, attribute)[0] = source.train(module.training)
     vars(_chain(module, attribute))["parameter_order"] = order
+    if isinstance(module, torch.nn.RNNBase):
+        _copy_without_graph(type(module))
+
+
+def _copy_without_graph(kind: Any) -> None:
+    """A recurrent layer keeps the weights of its last forward, whose graph cannot be copied."""
+    deepcopy = kind.__deepcopy__
+
+    def detached_deepcopy(module: Any, memo: dict[int, object]) -> object:
+        with torch.no_grad():
+            module._init_flat_weights()
+        return deepcopy(module, memo)
+
+    kind.__deepcopy__ = detached_deepcopy
 
 
 def detach(module: Module, attribute: str, parameter: Parameter) -> None:

@@ -94,6 +94,7 @@ def parametrize(
         if spectrum == "fixed":
             _require_fixable(layout.base, start)
         new = GeodesicMap(weight.name, layout, value.detach(), spectrum, bool(gain))
+        new.gets_sparse_gradients = any(vars(module).get("sparse") for module, _ in weight.places)
         maps.append((weight, new.requires_grad_(weight.requires_grad)))
         if not value.is_meta:
             with torch.no_grad():
@@ -128,8 +129,6 @@ def _require_available(weight: Weight) -> None:
         )
     if is_sharded(value):
         raise ValueError(f"{name} is sharded. Parametrize the model first, and then shard it.")
-    if not (value.is_floating_point() or value.is_complex()) or value.dtype.itemsize < 2:
-        raise ValueError(f"{name} has dtype {value.dtype}. Convert that weight to float32.")
 
 
 def _require_same(

@@ -71,10 +71,12 @@ def record_of(module: torch.nn.Module) -> Record:
 
 
 def entries_of(module: torch.nn.Module) -> dict[str, Entry]:
-    if "_frame_record" not in vars(module):
+    """Asking also puts lost tags back."""
+    record: Record | None = vars(module).get("_frame_record")
+    if record is None:
         return {}
-    record_of(module).restore()
-    return record_of(module).entries
+    record.restore()
+    return record.entries
 
 
 def restore_tags(module: torch.nn.Module, *_: object) -> None:

@@ -16,8 +16,8 @@ from ..manifolds.inputs import shape_problem
 from ..manifolds.kinds import Stiefel
 from ..manifolds.mean import unscaled
 from .parametrization import GeodesicMap, map_of
-from .records import entries_of, is_hooked, is_ours, name_weights
-from .shards import reshard
+from .records import entries_of, is_hooked, is_ours, is_packed, name_weights
+from .shards import is_sharded, reshard
 from .weights import WeightManifold
 
 Pattern = str | Iterable[str]
@@ -166,6 +166,11 @@ class Reading:
         name, value = weight.name, weight.value
         if torch.nn.parameter.is_lazy(value):
             raise ValueError(f"{name} has no shape yet. Run the model once, then constrain it.")
+        if is_packed(value) and not is_sharded(value):
+            raise ValueError(
+                f"{name} is quantised, or holds no floats. Give it float32 values, or leave it out "
+                "of the pattern."
+            )
         shape = tuple(value.shape)
         if (own := weight.own_manifold()) is not None:
             if self.manifold is not None or self.heads > 1 or self.transposed:

@@ -7,7 +7,7 @@ from torch.nn import Module, Parameter
 
 from ..arguments import require_module
 from .hooks import stop_watching
-from .parametrization import detach
+from .parametrization import detach, has_buried_map
 from .records import entries_of, untag
 from .selection import Pattern, Weight, select
 
@@ -35,8 +35,8 @@ def unconstrain(model: Model, pattern: Pattern = "*") -> Model:
     Raises
     ------
     ValueError
-        For a pattern that matches nothing, or a parametrized weight that is sharded. Nothing has
-        changed.
+        For a pattern that matches nothing, or a parametrized weight that is sharded or has another
+        parametrization on top. Nothing has changed.
 
     Examples
     --------
@@ -47,6 +47,12 @@ def unconstrain(model: Model, pattern: Pattern = "*") -> Model:
     """
     require_module(model)
     weights = select(model, pattern) if pattern != "*" or list(model.parameters()) else []
+    for weight in weights:
+        if any(has_buried_map(*place) for place in weight.places):
+            raise ValueError(
+                f"{weight.name} has another parametrization on top of ours. Remove both with "
+                "torch.nn.utils.parametrize.remove_parametrizations, which keeps the value."
+            )
     mapped = [(weight, _plain(weight)) for weight in weights if weight.map]
     for weight, parameter in mapped:
         for place in weight.places:
