@@ -19,24 +19,15 @@ EXPORTS = {
     if name != "nn"
 }
 MANIFOLD_METHODS = {f"FrameManifold.{name}": getattr(FrameManifold, name) for name in ALL_METHODS}
-OTHER_METHODS = {
-    f"{owner}.{name}": member
-    for owner, export in EXPORTS.items()
-    if inspect.isclass(export)
-    for name, member in vars(export).items()
-    if inspect.isfunction(member) and name[0] != "_"
+LAYER_METHODS = {
+    f"nn.{owner}.{name}": member
+    for owner in tsl.nn.__all__
+    for name, member in inspect.getmembers(getattr(tsl.nn, owner), inspect.isfunction)
+    if member.__module__.startswith(tsl.__name__) and name[0] != "_" and name != "extra_repr"
 }
 REFERENCE = EXPORTS | MANIFOLD_METHODS
-WITH_EXAMPLES = {
-    name: each
-    for name, each in (REFERENCE | OTHER_METHODS).items()
-    if ">>>" in (each.__doc__ or "")
-}
-COMPLETE = {
-    name: each
-    for name, each in REFERENCE.items()
-    if each.__module__.split(".")[1] in ("manifolds", "analysis")
-}
+DOCUMENTED = REFERENCE | LAYER_METHODS  # a layer's example is in its class's docstring
+WITH_EXAMPLES = {name: each for name, each in DOCUMENTED.items() if ">>>" in (each.__doc__ or "")}
 
 
 def run_examples(name):
@@ -69,11 +60,11 @@ def sections(text):
     return dict(zip(parts[::2], parts[1::2], strict=True))
 
 
-@pytest.mark.parametrize("name", COMPLETE)
+@pytest.mark.parametrize("name", DOCUMENTED)
 def test_a_docstring_names_its_parameters_and_has_an_example(name):
-    documented = COMPLETE[name]
-    found = sections(inspect.getdoc(documented))
-    assert ">>>" in found.get("Examples", "")
+    documented = DOCUMENTED[name]
+    found = sections(inspect.cleandoc(documented.__doc__))
+    assert name in LAYER_METHODS or ">>>" in found.get("Examples", "")
     if inspect.isfunction(documented) and documented.__annotations__["return"] is not None:
         assert "Returns" in found
     entries = re.findall(

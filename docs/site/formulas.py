@@ -1,16 +1,24 @@
 """Turns formulas into MathML while the site is built, so that a browser needs no script."""
 
+import re
+
 from docutils import nodes
 from latex2mathml.converter import convert
 from sphinx.util.logging import getLogger
 
+# What the converter lacks, and the bars that it would stretch unequally.
+SUBSTITUTES = {r"\arg": r"\operatorname{arg}", r"\lVert": r"\|", r"\rVert": r"\|"}
+FUNCTION = re.compile(r"<mi>(sin|cos|exp|log|det)</mi>")
+
 
 def as_mathml(node, display):
-    latex = node.astext().replace(r"\arg", r"\operatorname{arg}")  # which the converter lacks
+    latex = node.astext()
+    for command, substitute in SUBSTITUTES.items():
+        latex = latex.replace(command, substitute)
     mathml = convert(latex, display=display)
     if "\\" in mathml:  # the converter copies a command that it does not know
         getLogger(__name__).warning(f"Unknown command in the formula {latex}", location=node)
-    return mathml
+    return FUNCTION.sub(r'<mo lspace="0.15em" rspace="0.15em">\1</mo>', mathml)
 
 
 def write_inline(writer, node):

@@ -27,13 +27,19 @@ def may_link(node):
     return True
 
 
+def is_code(node):
+    """A docstring's types, such as a result's class, come as emphasis."""
+    is_type = isinstance(node, nodes.emphasis) and node.astext()[:1].isupper()
+    return is_type or isinstance(node, nodes.literal)
+
+
 def link_names(app, tree, page):
     known = targets(app)
-    for literal in list(tree.findall(nodes.literal)):
-        match = NAME.fullmatch(literal.astext())
-        if match and (entry := known.get(match[1])) and may_link(literal):
-            link = make_refnode(app.builder, page, entry.docname, entry.node_id, literal.deepcopy())
-            literal.replace_self(link)
+    for code in list(tree.findall(is_code)):
+        match = NAME.fullmatch(code.astext())
+        if match and (entry := known.get(match[1])) and may_link(code):
+            link = make_refnode(app.builder, page, entry.docname, entry.node_id, code.deepcopy())
+            code.replace_self(link)
 
 
 def setup(app):

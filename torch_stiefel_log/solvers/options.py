@@ -22,7 +22,7 @@ _LOOSEST_TOLERANCE, _MOST_RESTARTS = 1e6, 10**6
 
 @dataclass(frozen=True, kw_only=True)
 class SolverOptions:
-    """Limits for the log and the mean.
+    """Limits for the log and the mean. Give them to a manifold as its ``options``.
 
     Parameters
     ----------
@@ -38,17 +38,27 @@ class SolverOptions:
     max_mean_iterations : int
         The iteration limit of the mean.
     scipy_method : {"trust-ncg", "trust-krylov"}
-        The trust region of `scipy.optimize.minimize`.
+        The trust region of ``scipy.optimize.minimize``. After "trust-krylov", "trust-ncg" finishes.
     scipy_start : {"auto", "zero", "projection"}
         Its first start. "auto" is the projection of y - x for frames, and zero for flags.
     backend : {"auto", "native", "torch"}
-        "auto" uses the compiled core if there is one and the problem suits it. "native" uses it
+        "auto" uses the compiled core if `has_core` and the problem suits it. "native" uses it
         at any size, and raises `RuntimeError` without it. "torch" never does.
 
     Raises
     ------
     TypeError, ValueError
         If an option has the wrong type or is out of range.
+
+    Examples
+    --------
+    A looser tolerance takes fewer iterations.
+
+    >>> exact, rough = tsl.Stiefel(), tsl.Stiefel(options=tsl.SolverOptions(tolerance=1e-3))
+    >>> x = exact.random(8, 3, dtype=torch.float64)
+    >>> y = exact.expmap(x, 0.2 * torch.randn_like(x))
+    >>> bool(rough.solve_log(x, y).iterations < exact.solve_log(x, y).iterations)
+    True
     """
 
     tolerance: float | None = None

@@ -38,7 +38,23 @@ def load(is_complex: bool) -> Any:
 
 
 def has_core() -> bool:
-    """Whether this installation has a compiled core that this processor can run."""
+    """Whether this installation has a compiled core that this processor can run.
+
+    The core only adds speed. Installing compiles it if GCC or Clang is there, and goes on without
+    it otherwise; ``pip install -v`` shows the compiler's messages.
+
+    Returns
+    -------
+    bool
+        If false, everything runs in torch, and ``backend="native"`` raises.
+
+    Examples
+    --------
+    >>> options = tsl.SolverOptions(backend="native" if tsl.has_core() else "torch")
+    >>> manifold = tsl.Stiefel(options=options)
+    >>> manifold.logmap(*manifold.random(2, 8, 3)).shape
+    torch.Size([8, 3])
+    """
     return load(False) is not None and load(True) is not None
 
 
