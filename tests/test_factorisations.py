@@ -1,5 +1,7 @@
 """eigh, SVD and QR by both routes, on matrices that LAPACK or a Gram matrix finds hard."""
 
+import re
+
 import pytest
 import torch
 
@@ -11,6 +13,7 @@ from torch_stiefel_log.linalg.polar import gram_schmidt, orthonormalise
 
 from .counting import Count
 from .samples import C64, C128, F32, F64, close, each_field, frames, leaves
+from .scripts import ROOT
 
 each_dtype = pytest.mark.parametrize("dtype", [F32, F64, C64, C128], ids=str)
 each_size = pytest.mark.parametrize(("n", "p"), [(16, 8), (64, 8), (8, 40), (40, 40)])
@@ -143,3 +146,9 @@ def test_random_frames_need_no_values():
     assert tsl.Stiefel().random(40, 3, device="meta").shape == (40, 3)
     draw = torch.func.vmap(lambda z: z + orthonormalise(torch.randn(6, 3)), randomness="different")
     assert is_frame(draw(torch.zeros(2)))
+
+
+def test_no_other_file_calls_a_factorisation_that_can_raise():
+    raw = re.compile(r"torch\.linalg\.(eig|svd|qr|pinv|lstsq|(solve|cholesky|inv)\b)")
+    files = (ROOT / "torch_stiefel_log").rglob("*.py")
+    assert [path.name for path in files if raw.search(path.read_text())] == ["factorisations.py"]
