@@ -78,9 +78,7 @@ class GeodesicMap(Module):
             frames = frames * (self.base_gain + self.free_gain).real
         weight = self.layout.as_weight(frames.reshape(-1, *frames.shape[-2:]))
         weight = weight.to(self.free.dtype).contiguous()
-        if self.gets_sparse_gradients and weight.requires_grad:
-            weight.register_hook(Tensor.to_dense)
-        return weight
+        return _DenseGradient.apply(weight) if self.gets_sparse_gradients else weight
 
     def _end(self, base: Tensor, free: Tensor) -> Tensor:
         working = working_dtype(free, self.label)
@@ -152,6 +150,16 @@ class GeodesicMap(Module):
 
     def extra_repr(self) -> str:
         return f"spectrum={self.spectrum!r}, gain={self.has_gain}"
+
+
+class _DenseGradient(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, weight: Tensor) -> Tensor:
+        return weight.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Tensor:
+        return gradients[0].to_dense()
 
 
 def _exact(like: Tensor) -> contextlib.AbstractContextManager[object]:
