@@ -26,7 +26,7 @@ class KMeans:
     Attributes
     ----------
     centres : Tensor
-        ``(clusters, n, p)``: each cluster's Frechet mean.
+        ``(clusters, n, p)``: each cluster's Fréchet mean.
     labels : Tensor of int
         ``(N,)``: each point's nearest centre. Every centre has a point.
     cost : Tensor
