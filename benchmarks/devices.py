@@ -3,6 +3,7 @@
 import argparse
 import copy
 import statistics
+import time
 from collections.abc import Callable, Iterator
 
 import torch
@@ -82,7 +83,7 @@ def _milliseconds(case: Case, device: torch.device, rounds: int) -> float:
         torch.get_device_module(device).synchronize(device)
 
     finished()
-    return 1000 * statistics.median(seconds(finished) for _ in range(rounds))
+    return 1000 * statistics.median(seconds(finished, time.perf_counter) for _ in range(rounds))
 
 
 def rows(device: torch.device, shrink: int, rounds: int) -> Iterator[list[str]]:
