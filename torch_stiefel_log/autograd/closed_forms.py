@@ -274,9 +274,9 @@ class DriftCheck(ClosedForm):
             require_finite(inputs[0], self.name)
             message = (
                 f"{self.name} has left its manifold: its columns are not orthonormal. Train it "
-                "with follow_geodesics or geoopt.optim.RiemannianAdam, in float32 or float64. "
-                "After averaging weights, call project_(model). After to_empty, call "
-                "reset_parameters."
+                "with follow_geodesics or geoopt.optim.RiemannianAdam, in float32 or float64, or "
+                "under another trainer use parametrize. After averaging weights, call "
+                "project_(model). After to_empty, call reset_parameters."
             )
             if self.raises:
                 raise ValueError(message) from None
