@@ -14,6 +14,7 @@ rotation Omega of R^n, so the gradient in x is that of <b, Omega y> - <gradient 
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..linalg.batches import gram
 from ..linalg.expm import mean_conjugate
 from ..linalg.lobatto import lobatto
@@ -33,11 +34,8 @@ def exp_pullback(
     """
     along = x.mH @ u
     a = geometry.horizontal(along)
-    if x.shape[-2] == x.shape[-1]:  # y = x exp(A)
-        if not is_short(along).all():
-            return None
-        at_u = x @ geometry.horizontal(mean_conjugate(a, skew(y.mH @ b)))
-        return [skew((b @ y.mH).baddbmm_(at_u, u.mH, alpha=-1)) @ x if wants_x else b[:, :0], at_u]
+    if x.shape[-2] == x.shape[-1]:
+        return _of_square(geometry, x, along, y, b, a, wants_x) if is_short(along).all() else None
     if (rotation := short_rotation(geometry, along, a, gram(u))) is None:
         return None
 
@@ -46,14 +44,19 @@ def exp_pullback(
     if twist is not None:
         top, seen = top @ twist.mH, seen @ twist.mH
     rule = lobatto(rule_degree(rotation.angle, epsilon(x) / 2))
-    change, f, _ = rotation.at(tuple(rule.times.tolist()), 0.0)
+    # Doubling at every node would cost more than the one digit that a single series may lose.
+    change, f, _ = rotation.at(tuple(rule.times.tolist()), 0.0, tuning.LONG_ANGLE)
     e = add_identity_(change)
     back = (e.mH @ top).add_(f.mH @ seen)
     # The nodes are symmetric, so in reverse they are the times 1 - t.
     weighted = back.flip(0).mul_(b.new_tensor(rule.weights.tolist()).view(-1, 1, 1, 1))
     at_a = (weighted @ e.mH).sum(0).mul_(2 * geometry.alpha)
     if twist is not None:
-        at_a.add_(mean_conjugate(-geometry.twist * a, skew(back[-1])), alpha=geometry.twist)
+        first = skew(back[-1])
+        at_twist = mean_conjugate(-geometry.twist * a, first, twist.mH @ first @ twist)
+        if at_twist is None:
+            return None
+        at_a.add_(at_twist, alpha=geometry.twist)
     at_a, at_speed = geometry.horizontal(at_a), (weighted @ f.mH).sum(0).neg_()
     at_normal, e, f = at_speed + at_speed.mH, e[-1], f[-1]
 
@@ -71,3 +74,15 @@ def exp_pullback(
             torch.baddbmm(at_a.mH, f, top.mH, alpha=-1).baddbmm_(at_normal, along.mH, alpha=-1),
         )
     return [at_x, assemble(at_a, f.mH, at_normal)]
+
+
+def _of_square(
+    geometry: Geometry, x: Tensor, along: Tensor, y: Tensor, b: Tensor, a: Tensor, wants_x: bool
+) -> list[Tensor] | None:
+    """There y = x exp(A)."""
+    last = skew(x.mH @ (b @ y.mH) @ x)
+    if (at_a := mean_conjugate(a, skew(y.mH @ b), last)) is None:
+        return None
+    at_a = geometry.horizontal(at_a)
+    at_x = x @ (last - skew(at_a @ along.mH)) if wants_x else b[:, :0]
+    return [at_x, x @ at_a]

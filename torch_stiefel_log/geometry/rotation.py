@@ -40,9 +40,11 @@ class Rotation:
         widening = 1 if turn is None else 4 / 3  # the most by which |X|^2 exceeds |X I|^2
         self.angle = math.sqrt(widening * largest_eigenvalue(self._second))
 
-    def _plan(self, accuracy: float, order: int) -> tuple[int, float, int]:
+    def _plan(
+        self, accuracy: float, order: int, longest: float = tuning.HALVED_ANGLE
+    ) -> tuple[int, float, int]:
         """How often the rotation is halved, the share of it that is left, and the degree."""
-        halvings = halvings_for(self.angle, tuning.HALVED_ANGLE)
+        halvings = halvings_for(self.angle, longest)
         piece, accuracy = 0.5**halvings, max(accuracy, epsilon(self._speed) / 2)
         return halvings, piece, max(taylor_degree(piece * self.angle, piece * accuracy) + order, 3)
 
@@ -82,9 +84,14 @@ class Rotation:
         change, f, g = self._doubled(Blocks(change, t * last, t * t / 2 * later), halvings)
         return Blocks(change if less is None else multiply_add(change, less, f, -1), f, g)
 
-    def at(self, times: tuple[float, ...], accuracy: float) -> Blocks:
-        """The blocks at several times up to 1, stacked in front. They share the series' terms."""
-        (halvings, t, degree), speed = self._plan(accuracy, 0), self._speed
+    def at(
+        self, times: tuple[float, ...], accuracy: float, longest: float = tuning.HALVED_ANGLE
+    ) -> Blocks:
+        """The blocks at several times up to 1, stacked in front. They share the series' terms.
+
+        Past the `longest` angle, the rotation is halved and each time's blocks are doubled.
+        """
+        (halvings, t, degree), speed = self._plan(accuracy, 0, longest), self._speed
         terms = speed.new_zeros(degree + 1, *speed.shape)
         add_identity_(terms[0])
         if self._turn is not None:

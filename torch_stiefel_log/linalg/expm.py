@@ -62,20 +62,23 @@ def skew_expm(a: Tensor, order: int = 0, accuracy: float = 0.0) -> Tensor:
     return add_identity_(skew_expm1(a, accuracy, order))
 
 
-def mean_conjugate(a: Tensor, w: Tensor) -> Tensor:
-    """The mean of exp(ta) w exp(-ta) over t in [0, 1], for skew a and w.
+def mean_conjugate(a: Tensor, first: Tensor, last: Tensor) -> Tensor | None:
+    """The mean of exp(ta) w exp(-ta) over t in [0, 1], from its values at both ends.
 
-    It is the gradient in a of <exp(a) w, exp(a)>, with the first factor held. Its series is one
-    of commutators, each of which takes one product.
+    All are batches of skew matrices. This is Hermite's rule on the derivatives at the ends, which
+    are commutators with a and take one product each. None if a is so long that its terms cancel.
     """
     angle = math.sqrt(largest_eigenvalue(a @ a))
-    halvings = halvings_for(angle, tuning.HALVED_ANGLE / 2)
-    a, reach = a * 0.5**halvings, 2 * angle * 0.5**halvings
-    mean = w
-    for k in range(taylor_degree(reach, reach * epsilon(a)), 1, -1):
-        product = a @ mean
-        mean = torch.add(w, product - product.mH, alpha=1 / k)
-    turn = skew_expm(a) if halvings else a
-    for _ in range(halvings):  # the mean over twice the time
-        mean, turn = torch.lerp(mean, turn @ mean @ turn.mH, 0.5), turn @ turn
+    if not angle <= tuning.LONG_ANGLE:
+        return None
+    terms, error = 1, angle**2 / 3
+    while error > epsilon(a):
+        terms += 1
+        error *= angle**2 / (4 * terms**2 - 1)
+    weights = [math.comb(terms, k) / math.perm(2 * terms, k) for k in range(1, terms + 1)]
+    ends = first + last, first - last  # for derivatives of even and of odd order
+    mean = ends[(terms - 1) % 2] * weights[-1]
+    for k in reversed(range(terms - 1)):
+        half = torch.baddbmm(ends[k % 2], a, mean, beta=weights[k] / 2)
+        mean = half - half.mH
     return mean
