@@ -87,7 +87,10 @@ def features(model: Any, images: Tensor) -> Tensor:
 
 @torch.no_grad()
 def fit_head(model: Any, features: Tensor, labels: Tensor, penalty: float) -> None:
-    fitted = LogisticRegression(C=1 / penalty, max_iter=1000).fit(features, labels)
+    head = LogisticRegression(max_iter=1000)
+    # scikit-learn 1.10 replaced C by its reciprocal.
+    strength = {"alpha": penalty} if "alpha" in head.get_params() else {"C": 1 / penalty}
+    fitted = head.set_params(**strength).fit(features, labels)
     model.classifier.weight.copy_(torch.from_numpy(fitted.coef_))
     model.classifier.bias.copy_(torch.from_numpy(fitted.intercept_))
 
