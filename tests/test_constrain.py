@@ -150,6 +150,7 @@ def test_a_copy_keeps_its_manifolds(how, route):
     ("pattern", "options", "message"),
     [
         ("0.wieght", {}, r"matches no parameter.*0\.weight"),
+        ("3.w", {}, r"any text: 3\.weight\.$"),
         (["0.weight", "9.*"], {}, "'9.*' matches no parameter"),
         ([], {}, "one or more"),
         ("0.*", {}, r"0\.bias.*vector.*Narrow the pattern"),

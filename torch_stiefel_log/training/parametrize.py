@@ -38,8 +38,9 @@ def parametrize(
 
     The free tensors F start at zero. B is a frame, and U, s and V are the weight's own SVD; these
     are buffers. This is a torch parametrization, so `layer.weight` is computed at each read, and
-    `layer.weight = w` moves the base to w. Call it before you shard the model or build the
-    optimiser, and call `unconstrain` before you ship the model.
+    `layer.weight = w` moves the base to w. A frozen weight gets frozen free tensors. So call it
+    after you have chosen what to freeze, and before you shard the model or build the optimiser.
+    Call `unconstrain` before you ship the model.
 
     Parameters
     ----------

@@ -128,9 +128,10 @@ def select(model: Module, pattern: Pattern) -> list[Weight]:
     named = {name: (module, attribute) for name, module, attribute in _named_places(model)}
     for each in patterns:
         if not any(fnmatchcase(name, each) for name in named):
+            similar = [name for name in named if fnmatchcase(name, f"*{each}*")] or list(named)
             raise ValueError(
                 f"The pattern {each!r} matches no parameter. It must match a whole name of "
-                f"model.named_parameters(), with * for any text: {name_weights(list(named))}."
+                f"model.named_parameters(), with * for any text: {name_weights(similar)}."
             )
     found: dict[object, Weight] = {}
     for name, place in named.items():
