@@ -84,6 +84,7 @@ def test_maps_and_gradients_agree(kind, p, spare, alpha, dtype, count, odd, seed
             manifold.dist2(z[:1], z[:1, 1:2]),
             manifold.dist2(z[:, 1:2], z[:, ::2]),
             manifold.egrad2rgrad(z, v),
+            manifold.expmap(z[:, :1], v),
             *manifold.expmap_transp(z, v, v.flip(1)),
             *manifold.geodesic_flow(0.7, z, v),
             manifold.parallel_transport(z, v, v.flip(1)),
