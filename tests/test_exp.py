@@ -91,3 +91,13 @@ def test_drift_and_normal_parts_are_ignored(kind):
     x, u = left @ right, 0.3 * torch.randn(7, 3, dtype=F64)
     expected = reference.exp_full_size(x.numpy(), manifold.proju(x, u).numpy(), manifold.alpha)
     close(manifold.expmap(raw, u), expected, 1e-13)
+
+
+def test_only_a_frame_of_zeros_is_taken_for_padding():
+    manifold, points = tsl.Stiefel(), frames(2, 6, 2)
+    pool, mask = tsl.nn.FrechetMeanPool(manifold), torch.tensor([True, False])
+    with pytest.raises(ValueError, match=r"If it is padding, fill it with any frame"):
+        pool(points * mask.view(2, 1, 1))
+    close(pool(points, mask=mask), points[0])
+    with pytest.raises(ValueError, match=r"Riemannian optimiser\.$"):
+        manifold.expmap(2 * points, points)

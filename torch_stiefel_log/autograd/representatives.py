@@ -58,7 +58,8 @@ def _require_independent(r: Tensor) -> None:
             f"{name_items('a', dependent.any(-1))}: the columns are dependent in {r.dtype}. "
             f"Column {first} of a{list(item) if item else ''}, counting from 0, {cause}, so it "
             "adds no direction. Drop it, or use a lower rank."
-            + " If the item is padding, fill it with any frame, and mask it." * (first == 0)
+            + " If the item is padding, fill it with any frame, and mask it."
+            * (first == 0)
         )
 
 

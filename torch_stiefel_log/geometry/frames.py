@@ -11,6 +11,7 @@ from ..linalg.matrices import add_identity_, epsilon, frobenius, is_double, larg
 from ..linalg.polar import inverse_root
 
 _SHOWN_ITEMS = 5
+_IF_PADDING = " If it is padding, fill it with any frame, and mask it in the pool or the mean."
 
 
 def item_indices(where: Tensor) -> list[tuple[int, ...]]:
@@ -52,12 +53,13 @@ def gram_and_drift(x: Tensor, name: str) -> tuple[Tensor, float]:
     if not drift <= tuning.DRIFT_LIMIT:
         require_finite(x, name)
         if (off := off_manifold(error)).any():
+            has_zeros = (x == 0).all(-1).all(-1).any()
             raise ValueError(
                 f"{name_items(name, off)}: off the manifold, with entries of |x^H x - I| up to "
                 f"{largest(error.abs()):.2g} (the limit is {tuning.DRIFT_LIMIT:g}). "
                 "For a flag or a subspace, pass it through the manifold's orthonormalise, which "
                 "keeps its spans. On Stiefel, projx gives the nearest frame. Train such parameters "
-                "with a Riemannian optimiser."
+                "with a Riemannian optimiser." + (_IF_PADDING if has_zeros else "")
             )
     return gram, drift
 
