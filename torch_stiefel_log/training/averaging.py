@@ -82,7 +82,7 @@ def average_states(
     states: Iterable[Mapping[str, Any]],
     weights: Tensor | Sequence[float] | None = None,
 ) -> dict[str, Any]:
-    """One `state_dict` from several: the Frechet mean for frames, the plain mean for the rest.
+    """One `state_dict` from several: the Fréchet mean for frames, the plain mean for the rest.
 
     Parameters
     ----------

@@ -12,8 +12,8 @@ from ..solvers.mean.ranks import Ranks
 
 def is_sharded(tensor: object) -> bool:
     # The module is slow to import, and whoever holds such a tensor has done so.
-    module = sys.modules.get("torch.distributed.tensor")
-    return module is not None and isinstance(tensor, module.DTensor)
+    kind = getattr(sys.modules.get("torch.distributed.tensor"), "DTensor", None)  # from torch 2.5
+    return kind is not None and isinstance(tensor, kind)
 
 
 def reshard(model: Module) -> None:
