@@ -67,13 +67,14 @@ class GeodesicMap(Module):
         return is_sharded(self.free) or not is_whole
 
     def forward(self) -> Tensor:
+        """Backward keeps copies, since DDP overwrites buffers, and FSDP frees parameters."""
         if self.base.is_meta:
             return self.free.new_empty(self.layout.shape)
         frames = self._end(self.base, self.free)
         if self.spectrum == "fixed":
             right = self._end(self.right_base, self.right_free)
             with _exact(frames):
-                frames = (frames * self.singular_values) @ right.mH
+                frames = (frames * self.singular_values.clone()) @ right.mH
         if self.has_gain:
             frames = frames * (self.base_gain + self.free_gain).real
         weight = self.layout.as_weight(frames.reshape(-1, *frames.shape[-2:]))
@@ -82,7 +83,6 @@ class GeodesicMap(Module):
 
     def _end(self, base: Tensor, free: Tensor) -> Tensor:
         working = working_dtype(free, self.label)
-        # Copies, since DDP overwrites buffers between forwards, and FSDP frees parameters.
         x, u = base.to(working, copy=True), free.to(working, copy=True)
         try:
             return unscaled(self.layout.base).expmap(x, u)
