@@ -14,8 +14,8 @@ from ..manifolds.mean import frechet_mean
 from ..solvers.failure import ConvergenceError
 from .guard import guards_in
 from .keys import Role, roles_of
-from .records import frames_of, is_packed, name_weights
-from .shards import assign_, is_sharded, laid_out_like, reshard, whole
+from .records import frames_of, is_quantised, name_weights
+from .shards import assign_, laid_out_like, reshard, whole
 from .starts import nearest_frames
 from .weights import as_frames, as_weight, base_of, fits
 
@@ -55,7 +55,7 @@ def project_(model: torch.nn.Module) -> torch.nn.Module:
     reshard(model)
     repaired: dict[int, tuple[Tensor, Tensor]] = {}
     for name, tensor, manifold in frames_of(model):
-        if id(tensor) not in repaired and not tensor.is_meta and not _is_quantised(tensor):
+        if id(tensor) not in repaired and not tensor.is_meta and not is_quantised(tensor):
             if not fits(manifold, tensor):
                 raise ValueError(
                     f"{name} has another shape than when it was constrained. Constrain it again."
@@ -70,10 +70,6 @@ def project_(model: torch.nn.Module) -> torch.nn.Module:
     for guard in guards_in(model):
         guard.renew()
     return model
-
-
-def _is_quantised(tensor: Tensor) -> bool:
-    return is_packed(tensor) and not is_sharded(tensor)
 
 
 @torch.no_grad()

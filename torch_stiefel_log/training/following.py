@@ -13,11 +13,10 @@ import geoopt
 from ..arguments import require_module
 from ..autograd.modes import exact_arithmetic, opaque
 from ..linalg.matrices import epsilon
-from ..manifolds.base import FrameManifold
 from .decay import spare_frames
 from .drift import Sighting, Watch, drift_of, warn_of_strays
 from .guard import guards_in, own_watches
-from .records import name_weights, recorded_parameters
+from .records import is_ours, name_weights, recorded_parameters
 from .shards import assign_, is_sharded, reshard, shard_of, whole
 from .stacks import Stack, stack_type
 from .starts import nearest_frames
@@ -119,7 +118,7 @@ class _GeodesicSteps:
     @opaque
     def before(self, optimiser: Optimizer, args: Any, kwargs: Any) -> tuple[Any, Any] | None:
         # The hooks fire again for a subclass's `super().step()`. Only the outermost step counts.
-        self._is_nested = self._undo is not None and any(each is optimiser for each in _steppers())
+        self._is_nested = self._undo is not None and _is_stepping(optimiser)
         if self._is_nested:
             return None
         self.restore_groups()
@@ -144,9 +143,9 @@ class _GeodesicSteps:
         entries, found = recorded_parameters(), {}
         for weight in weights:
             manifold = getattr(weight, "manifold", None)
-            if id(weight) in entries and not isinstance(base_of(manifold), FrameManifold):
+            if id(weight) in entries and not is_ours(manifold):
                 manifold = entries[id(weight)].manifold
-            if manifold is not None and isinstance(base_of(manifold), FrameManifold):
+            if manifold is not None and is_ours(manifold):
                 found[id(weight)] = manifold
         return found
 
@@ -211,7 +210,7 @@ class _GeodesicSteps:
 
     @opaque
     def after(self, optimiser: Optimizer, *_: object) -> None:
-        if not (self._is_nested and any(each is optimiser for each in _steppers())):
+        if not (self._is_nested and _is_stepping(optimiser)):
             self._follow()
 
     @opaque
@@ -245,6 +244,10 @@ def _steppers() -> Iterator[object]:
     while frame := frame.f_back:
         if "step" in frame.f_code.co_name and frame.f_code.co_argcount:
             yield frame.f_locals.get("self")
+
+
+def _is_stepping(optimiser: Optimizer) -> bool:
+    return any(each is optimiser for each in _steppers())
 
 
 def _is_wrapped(optimiser: Optimizer) -> bool:

@@ -22,7 +22,7 @@ from ..autograd.private import hidden_from_modes, is_tracing, is_transformed, ve
 from ..geometry.frames import require_finite
 from ..manifolds.factors import checked_parameter
 from .drift import Cause, Sighting, Watch, drift_of, is_readable, warn_of_strays
-from .parametrization import map_of
+from .parametrization import chain_of, map_of
 from .records import entries_of, is_borrowing, is_hooked
 from .shards import is_sharded, whole
 
@@ -187,8 +187,8 @@ def states_unwatched() -> Iterator[None]:
 def _read(holder: Module, name: str) -> Any:
     """The weight as a forward would read it. No parametrization is run on a shard."""
     if is_parametrized(holder, name):
-        chain = holder.get_submodule(f"parametrizations.{name}")
-        if not is_readable(getattr(chain, "original", None)):
+        original = getattr(chain_of(holder, name), "original", None)
+        if not is_readable(original):
             return None
     return getattr(holder, name, None)
 

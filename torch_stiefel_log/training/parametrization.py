@@ -193,7 +193,8 @@ class _Placeholder(Module):
         return ()
 
 
-def _chain(module: Module, attribute: str) -> torch.nn.ModuleList:
+def chain_of(module: Module, attribute: str) -> torch.nn.ModuleList:
+    """The parametrizations that compute `module.attribute`, in order."""
     chain: torch.nn.ModuleList = vars(module)["_modules"]["parametrizations"][attribute]
     return chain
 
@@ -202,7 +203,7 @@ def map_of(module: Module, attribute: str) -> GeodesicMap | None:
     """Our map behind `module.attribute`, if that alone computes it."""
     if not torch_parametrize.is_parametrized(module, attribute):
         return None
-    first, *others = _chain(module, attribute)
+    first, *others = chain_of(module, attribute)
     first = first.leader[0] if isinstance(first, TiedMap) else first
     return first if isinstance(first, GeodesicMap) and not others else None
 
@@ -211,7 +212,7 @@ def has_buried_map(module: Module, attribute: str) -> bool:
     """Whether another parametrization has been put on top of ours."""
     if not torch_parametrize.is_parametrized(module, attribute):
         return False
-    chain = _chain(module, attribute)
+    chain = chain_of(module, attribute)
     return len(chain) > 1 and isinstance(chain[0], GeodesicMap | TiedMap)
 
 
@@ -222,8 +223,8 @@ def attach(module: Module, attribute: str, source: Module) -> None:
     order = _parameter_order(module)
     _separate_class(module)
     torch_parametrize.register_parametrization(module, attribute, _Placeholder(), unsafe=True)
-    _chain(module, attribute)[0] = source.train(module.training)
-    vars(_chain(module, attribute))["parameter_order"] = order
+    chain_of(module, attribute)[0] = source.train(module.training)
+    vars(chain_of(module, attribute))["parameter_order"] = order
     if isinstance(module, torch.nn.RNNBase):
         _copy_without_graph(type(module))
 

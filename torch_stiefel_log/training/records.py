@@ -17,6 +17,7 @@ from torch import Tensor
 import geoopt
 
 from ..manifolds.base import FrameManifold
+from .shards import is_sharded
 from .weights import base_of
 
 _records: "weakref.WeakSet[Record]" = weakref.WeakSet()
@@ -98,6 +99,10 @@ def is_packed(tensor: Tensor) -> bool:
     """Whether it is quantised or sharded, and so more than an array of floats."""
     is_float = tensor.is_floating_point() or tensor.is_complex()
     return not is_float or tensor.dtype.itemsize < 2 or hasattr(tensor, "__tensor_flatten__")
+
+
+def is_quantised(tensor: Tensor) -> bool:
+    return is_packed(tensor) and not is_sharded(tensor)
 
 
 def is_hooked(module: torch.nn.Module, name: str) -> bool:

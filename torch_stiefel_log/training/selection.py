@@ -15,9 +15,9 @@ from ..arguments import require_count, require_module
 from ..manifolds.inputs import shape_problem
 from ..manifolds.kinds import Stiefel
 from ..manifolds.mean import unscaled
-from .parametrization import GeodesicMap, map_of
-from .records import entries_of, is_hooked, is_ours, is_packed, name_weights
-from .shards import is_sharded, reshard
+from .parametrization import GeodesicMap, chain_of, map_of
+from .records import entries_of, is_hooked, is_ours, is_quantised, name_weights
+from .shards import reshard
 from .weights import WeightManifold
 
 Pattern = str | Iterable[str]
@@ -49,7 +49,7 @@ class Weight:
         module, attribute = self.places[0]
         if not is_parametrized(module, attribute):
             return self.value.requires_grad
-        source = self.map or module.get_submodule(f"parametrizations.{attribute}")
+        source = self.map or chain_of(module, attribute)
         return any(each.requires_grad for each in source.parameters())
 
     @property
@@ -94,7 +94,7 @@ class Weight:
 def _is_orthogonal(module: Module, attribute: str) -> bool:
     if not is_parametrized(module, attribute):
         return False
-    chain = list(module.get_submodule(f"parametrizations.{attribute}").children())
+    chain = chain_of(module, attribute)
     kinds = {f"{kind.__module__}.{kind.__name__}" for kind in type(chain[-1]).__mro__}
     return not kinds.isdisjoint(_ORTHOGONAL)
 
@@ -167,7 +167,7 @@ class Reading:
         name, value = weight.name, weight.value
         if torch.nn.parameter.is_lazy(value):
             raise ValueError(f"{name} has no shape yet. Run the model once, then constrain it.")
-        if is_packed(value) and not is_sharded(value):
+        if is_quantised(value):
             raise ValueError(
                 f"{name} is quantised, or holds no floats. Give it float32 values, or leave it out "
                 "of the pattern."
