@@ -89,7 +89,7 @@ check-deepspeed:
 	$(PYTHON) -m venv .venv-deepspeed
 	TSL_NO_CORE=1 .venv-deepspeed/bin/python -m pip install -q \
 		$$(grep '^torch==' requirements-dev.txt) -e '.[deepspeed]' hypothesis pytest
-	.venv-deepspeed/bin/python -m pytest -q -m deepspeed tests/test_deepspeed.py
+	.venv-deepspeed/bin/python -m pytest -q -m deepspeed tests/integration/test_deepspeed.py
 
 check-gpu: $(READY)
 	bash .ci/check-gpu $(BIN)/python $(DEVICE)
