@@ -2,12 +2,12 @@
 
 from torch import Tensor
 
-from ..autograd.closed_forms import Angles
-from ..autograd.modes import opaque_to_old_torch
+from ..autograd.maps.closed_forms import Angles
+from ..autograd.modes import graph_break_before_2_13
 from ..manifolds.inputs import broadcasts, prepare, real_dtype, same_rank
 
 
-@opaque_to_old_torch
+@graph_break_before_2_13
 def principal_angles(x: Tensor, y: Tensor) -> Tensor:
     r"""The angles between two subspaces, which may have different dimensions.
 

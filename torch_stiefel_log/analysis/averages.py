@@ -6,12 +6,13 @@ from torch import Tensor
 
 import geoopt
 
-from ..autograd.averages import ChordalMean, Median
-from ..autograd.modes import opaque_to_old_torch
-from ..autograd.nodes import Shares
+from ..autograd.maps.averages import ChordalMean, Median
+from ..autograd.maps.interpolation_checks import Shares
+from ..autograd.modes import graph_break_before_2_13
 from ..manifolds.base import FrameManifold
 from ..manifolds.inputs import broadcasts, prepare, require_alike, require_points
-from ..manifolds.mean import unscaled, weighted_sets
+from ..manifolds.mean import weighted_sets
+from ..manifolds.scaling import unscaled
 
 
 def chordal_mean(
@@ -130,7 +131,7 @@ def frechet_median(
     return sets.apply(Median(sets.geometry, sets.settings, sets.dim))
 
 
-@opaque_to_old_torch
+@graph_break_before_2_13
 def tangent_mean(
     manifold: geoopt.Manifold,
     points: Tensor,

@@ -9,12 +9,13 @@ from torch import Tensor
 import geoopt
 
 from ..arguments import require_count
-from ..autograd.modes import exact_arithmetic, opaque
+from ..autograd.modes import compiler_disabled, exact_arithmetic
 from ..geometry.chords import squared_chord
 from ..linalg.batches import rows_where
 from ..manifolds.base import FrameManifold
 from ..manifolds.inputs import real_dtype
-from ..manifolds.mean import frechet_mean, unscaled
+from ..manifolds.mean import frechet_mean
+from ..manifolds.scaling import unscaled
 from ..solvers.failure import report
 from .samples import checked_sample
 
@@ -38,7 +39,7 @@ class KMeans:
     cost: Tensor
 
 
-@opaque
+@compiler_disabled
 def kmeans(
     manifold: geoopt.Manifold,
     points: Tensor,

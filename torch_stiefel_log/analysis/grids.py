@@ -11,9 +11,9 @@ from torch import Tensor
 import geoopt
 
 from ..arguments import require_choice
-from ..autograd.modes import opaque
+from ..autograd.modes import compiler_disabled
 from ..manifolds.inputs import prepare, require_points
-from ..manifolds.mean import unscaled
+from ..manifolds.scaling import unscaled
 from .interpolation import Curve, neighbour_logs, pieces
 from .times import as_times, checked_times, require_within
 
@@ -29,7 +29,7 @@ class Surface:
     axes: tuple[Tensor, ...]
     method: GridMethod
 
-    @opaque
+    @compiler_disabled
     def __call__(self, queries: Sequence[float] | Sequence[Sequence[float]] | Tensor) -> Tensor:
         """The points at the given values of the parameters.
 
@@ -68,7 +68,7 @@ class Surface:
         return points.reshape(queries.shape[:-1] + points.shape[1:]).to(first.dtype)
 
 
-@opaque
+@compiler_disabled
 def interpolate_grid(
     manifold: geoopt.Manifold,
     axes: Sequence[Sequence[float] | Tensor],

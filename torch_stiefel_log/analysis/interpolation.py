@@ -14,13 +14,13 @@ from torch import Tensor
 import geoopt
 
 from ..arguments import require_choice
-from ..autograd.closed_forms import Project
-from ..autograd.log import Log
-from ..autograd.modes import opaque
-from ..autograd.nodes import FarCheck, name_neighbours
+from ..autograd.maps.closed_forms import Project
+from ..autograd.maps.interpolation_checks import FarCheck, name_neighbours
+from ..autograd.maps.log import Log
+from ..autograd.modes import compiler_disabled
 from ..manifolds.base import FrameManifold
 from ..manifolds.inputs import prepare, real_dtype, require_points
-from ..manifolds.mean import unscaled
+from ..manifolds.scaling import unscaled
 from ..solvers.failure import ConvergenceError
 from .spline import spline_velocities
 from .times import as_times, checked_times, elapsed, locate, require_within
@@ -75,7 +75,7 @@ class Curve:
         return self.manifold.expmap(self.bases[index], tangent)
 
 
-@opaque
+@compiler_disabled
 def interpolate(
     manifold: geoopt.Manifold,
     times: Sequence[float] | Tensor,

@@ -8,12 +8,13 @@ from torch import Tensor
 import geoopt
 
 from ..arguments import require_count
-from ..autograd.modes import exact_arithmetic, opaque
+from ..autograd.modes import compiler_disabled, exact_arithmetic
 from ..linalg.factorisations import svd
 from ..linalg.matrices import dot, from_real_vectors, real_vectors
 from ..manifolds.base import FrameManifold
 from ..manifolds.inputs import as_real_tensor, real_dtype
-from ..manifolds.mean import frechet_mean, unscaled
+from ..manifolds.mean import frechet_mean
+from ..manifolds.scaling import unscaled
 from .samples import checked_sample
 
 
@@ -87,7 +88,7 @@ class TangentPCA:
         return self.manifold.expmap(self.mean, sum((c * d for c, d in parts), 0 * self.mean))
 
 
-@opaque
+@compiler_disabled
 def tangent_pca(manifold: geoopt.Manifold, points: Tensor, components: int) -> TangentPCA:
     r"""Principal component analysis in the tangent space at the points' mean.
 

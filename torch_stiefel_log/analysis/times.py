@@ -5,7 +5,7 @@ import contextlib
 import torch
 from torch import Tensor
 
-from ..autograd.modes import opaque
+from ..autograd.modes import compiler_disabled
 from ..manifolds.inputs import as_real_tensor
 
 _HALF_BITS = 32
@@ -38,7 +38,7 @@ def checked_times(values: object, name: str, count: int, device: torch.device) -
     return times
 
 
-@opaque
+@compiler_disabled
 def require_within(t: Tensor, times: Tensor, extrapolate: bool, name: str, where: str) -> None:
     """Raise for a t that a curve through `times` does not reach. Messages use the two names."""
     if not t.isfinite().all():

@@ -1,1 +1,1 @@
-"""The maps as differentiable torch operations."""
+"""What makes a map a differentiable torch operation. The maps themselves are in `maps`."""

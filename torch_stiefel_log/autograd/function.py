@@ -16,8 +16,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .modes import exact_arithmetic, opaque, recording
-from .operator import FORWARD_MODE, as_operator, portable
+from .modes import compiler_disabled, exact_arithmetic, recording
+from .operator import FORWARD_MODE, as_operator, register_serializable
 from .private import has_tangents, in_dispatch_mode, in_dual_level, is_tracing, is_transformed
 
 Tensors = tuple[Tensor, ...]
@@ -34,7 +34,7 @@ class SmoothMap(abc.ABC):
         return 1
 
     @property
-    def is_portable(self) -> bool:
+    def is_serializable(self) -> bool:
         """Whether it can pass through the custom operator."""
         return True
 
@@ -51,7 +51,7 @@ class SmoothMap(abc.ABC):
         """The gradients in the `varied` inputs, if there is a faster way than the model's."""
         return None
 
-    def blank_outputs(self, *inputs: Tensor) -> Tensors:
+    def fake_outputs(self, *inputs: Tensor) -> Tensors:
         """Tensors of the outputs' shapes and dtypes. By default, a matrix like the inputs'."""
         return (inputs[0].new_empty(*broadcast_batch(*inputs), *inputs[0].shape[-2:]),)
 
@@ -61,7 +61,7 @@ class SmoothMap(abc.ABC):
         if torch.compiler.is_compiling() or is_tracing():
             if is_transformed():
                 return _apply_eagerly(self, inputs)
-            if self.is_portable:
+            if self.is_serializable:
                 return as_operator(self, inputs)
             if is_tracing():
                 raise RuntimeError(_UNTRACEABLE)
@@ -75,7 +75,7 @@ class SmoothMap(abc.ABC):
         derivative = _Pushforward(self, len(inputs), len(outputs), tuple(tangents))
         return derivative(*inputs, *(x.detach() for x in outputs), *tangents.values())
 
-    @opaque
+    @compiler_disabled
     def evaluate(self, inputs: Sequence[Tensor]) -> Tensors:
         """`value`, whatever modes the caller is in."""
         with exact_arithmetic(inputs[0]):
@@ -133,8 +133,8 @@ class _Derivative(SmoothMap):
     varied: tuple[int, ...]
 
     @property
-    def is_portable(self) -> bool:
-        return self.parent.is_portable
+    def is_serializable(self) -> bool:
+        return self.parent.is_serializable
 
     def value(self, *inputs: Tensor) -> Tensors:
         with recording(*inputs) as plain:
@@ -157,9 +157,9 @@ class _Derivative(SmoothMap):
         return results, tuple(arguments[index] for index in self.varied), vectors
 
 
-@portable
+@register_serializable
 class _Pullback(_Derivative):
-    def blank_outputs(self, *inputs: Tensor) -> Tensors:
+    def fake_outputs(self, *inputs: Tensor) -> Tensors:
         return tuple(inputs[index].new_empty(inputs[index].shape) for index in self.varied)
 
     @property
@@ -175,9 +175,9 @@ class _Pullback(_Derivative):
         return _vjp(*self._parent_model(order, inputs), graph=order > 0)
 
 
-@portable
+@register_serializable
 class _Pushforward(_Derivative):
-    def blank_outputs(self, *inputs: Tensor) -> Tensors:
+    def fake_outputs(self, *inputs: Tensor) -> Tensors:
         return tuple(x.new_empty(x.shape) for x in self._split(inputs)[1][: self.results])
 
     @property
@@ -209,13 +209,13 @@ class SmoothFunction(torch.autograd.Function):
         ctx.save_for_forward(*inputs[1:], *output)
 
     @staticmethod
-    @opaque
+    @compiler_disabled
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
         needed = ctx.needs_input_grad[1:]
         return None, *ctx.smooth.gradients(*_saved(ctx), cotangents, needed, _apply)
 
     @staticmethod
-    @opaque
+    @compiler_disabled
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
         inputs, outputs = _saved(ctx)
         given = {index: t for index, t in enumerate(tangents[1:]) if t is not None}
@@ -249,14 +249,14 @@ def _refuse_under_compiler() -> None:
         _refuse_forward_mode()
 
 
-@opaque
+@compiler_disabled
 def _refuse_forward_mode() -> None:
     raise RuntimeError(FORWARD_MODE)
 
 
 def _evaluate(smooth: SmoothMap, inputs: Sequence[Tensor]) -> Tensors:
     """A dispatch mode, such as selective checkpointing, is shown one operator and no solver."""
-    if in_dispatch_mode() and smooth.is_portable:
+    if in_dispatch_mode() and smooth.is_serializable:
         return as_operator(smooth, [x.detach() for x in inputs])
     return smooth.evaluate(inputs)
 
@@ -273,4 +273,4 @@ def _apply(smooth: SmoothMap, inputs: Tensors) -> Tensors:
     return SmoothFunction.apply(smooth, *inputs) if tracked else _evaluate(smooth, inputs)
 
 
-_apply_eagerly = opaque(_apply)
+_apply_eagerly = compiler_disabled(_apply)

@@ -13,16 +13,16 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _NOTHING = contextlib.nullcontext()
 
 
-def opaque(function: Function) -> Function:
+def compiler_disabled(function: Function) -> Function:
     """Have `torch.compile` call the function as it is, and keep its type."""
     return cast(Function, torch.compiler.disable(function))
 
 
-def opaque_to_old_torch(function: Function) -> Function:
+def graph_break_before_2_13(function: Function) -> Function:
     """Some older compilers crash inside the maps, so all of them break the graph instead."""
     if torch.__version__ >= "2.13":
         return function
-    wrapped = opaque(function)
+    wrapped = compiler_disabled(function)
     # With `fullgraph=True`, the compiler's error shows this name.
     wrapped.__qualname__ += " (whole graphs need torch 2.13)"
     return wrapped

@@ -29,7 +29,7 @@ _CLASSES: dict[str, type] = {}
 _FIELDS: dict[str, tuple[str, ...]] = {}
 
 
-def portable(cls: Class) -> Class:
+def register_serializable(cls: Class) -> Class:
     """Lets instances of this dataclass travel through the operator."""
     _CLASSES[cls.__name__] = cls
     _FIELDS[cls.__name__] = tuple(field.name for field in dataclasses.fields(cls) if field.init)
@@ -37,7 +37,7 @@ def portable(cls: Class) -> Class:
 
 
 for _plain in (Geometry, Settings, SolverOptions, Ranks):
-    portable(_plain)
+    register_serializable(_plain)
 
 
 def _encode(value: Any, reals: list[float]) -> str:
@@ -107,7 +107,7 @@ with contextlib.suppress(RuntimeError):  # the key's name is not public
 
 @_evaluate.register_fake
 def _(inputs: list[Tensor], text: str, reals: list[float]) -> list[Tensor]:
-    return list(_decode(text, reals).blank_outputs(*inputs))
+    return list(_decode(text, reals).fake_outputs(*inputs))
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:

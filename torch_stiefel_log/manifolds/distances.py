@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from ..autograd.closed_forms import LowerBound
-from ..autograd.distance import SquaredDistance
-from ..autograd.modes import opaque_to_old_torch
-from ..autograd.representatives import SquaredChord
+from ..autograd.maps.closed_forms import LowerBound
+from ..autograd.maps.distance import SquaredDistance
+from ..autograd.maps.representatives import SquaredChord
+from ..autograd.modes import graph_break_before_2_13
 from .foundation import Foundation
 from .inputs import (
     prepare,
@@ -14,7 +14,7 @@ from .inputs import (
 
 
 class DistanceMethods(Foundation):
-    @opaque_to_old_torch
+    @graph_break_before_2_13
     def _distance(
         self, x: Tensor, y: Tensor, squared: bool, keepdim: bool, in_layer: bool = False
     ) -> Tensor:
@@ -92,7 +92,7 @@ class DistanceMethods(Foundation):
         """
         return self._distance(x, y, False, keepdim)
 
-    @opaque_to_old_torch
+    @graph_break_before_2_13
     def dist_lower_bound(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         r"""A length that no curve from x to y is shorter than, in closed form.
 
@@ -133,7 +133,7 @@ class DistanceMethods(Foundation):
         (x, y), dtype = prepare(self.blocks, x=x, y=y)
         return scalars_like(self._root(LowerBound(self._geometry(x))(x, y)[0]), dtype, keepdim)
 
-    @opaque_to_old_torch
+    @graph_break_before_2_13
     def chordal_dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         r"""The straight-line distance, whose squares `chordal_mean` minimises. It needs no solver.
 

@@ -5,14 +5,15 @@ from torch import Tensor
 
 import geoopt
 
-from ..autograd.closed_forms import DriftCheck
-from ..autograd.factors import LeadingVectors, MappedFrame
-from ..autograd.modes import autocast_is_on, opaque_to_old_torch
+from ..autograd.maps.closed_forms import DriftCheck
+from ..autograd.maps.factors import MappedFrame
+from ..autograd.maps.leading import LeadingVectors
+from ..autograd.modes import autocast_is_on, graph_break_before_2_13
 from .inputs import prepare, working_dtype
-from .mean import unscaled
+from .scaling import unscaled
 
 
-@opaque_to_old_torch
+@graph_break_before_2_13
 def leading_frame(features: Tensor, p: int) -> Tensor:
     working = working_dtype(features, "features")
     if features.ndim < 2 or features.shape[-2] < p or features.shape[-1] < p:
@@ -24,7 +25,7 @@ def leading_frame(features: Tensor, p: int) -> Tensor:
     return frame if autocast_is_on(features) else frame.to(features.dtype)
 
 
-@opaque_to_old_torch
+@graph_break_before_2_13
 def map_frame(manifold: geoopt.Manifold, matrix: Tensor, x: Tensor) -> Tensor:
     """Block Gram-Schmidt on `matrix @ x`, with a polar factor for each block."""
     manifold = unscaled(manifold)
@@ -38,7 +39,7 @@ def map_frame(manifold: geoopt.Manifold, matrix: Tensor, x: Tensor) -> Tensor:
     return MappedFrame(manifold._geometry(x))(matrix, x)[0].to(dtype)
 
 
-@opaque_to_old_torch
+@graph_break_before_2_13
 def checked_parameter(frames: Tensor, name: str) -> Tensor:
     """`frames`, after an error if they have drifted."""
     zero = DriftCheck(name, True)(frames.detach().to(working_dtype(frames, name)))[0]

@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from ..autograd.closed_forms import Flow, Follow
-from ..autograd.log import Log
-from ..autograd.modes import opaque_to_old_torch
+from ..autograd.maps.geodesics import Exp, Flow
+from ..autograd.maps.log import Log
+from ..autograd.modes import graph_break_before_2_13
 from .foundation import Foundation
 from .inputs import (
     in_dtype,
@@ -16,7 +16,7 @@ from .result import LogResult
 
 
 class GeodesicMethods(Foundation):
-    @opaque_to_old_torch
+    @graph_break_before_2_13
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         r"""The exponential map: where the geodesic from x with velocity u is after unit time.
 
@@ -56,7 +56,7 @@ class GeodesicMethods(Foundation):
         True
         """
         (x, u), dtype = prepare(self.blocks, x=x, u=u)
-        return Follow(self._geometry(x), self._settings())(x, u)[0].to(dtype)
+        return Exp(self._geometry(x), self._settings())(x, u)[0].to(dtype)
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
         """The step that geoopt's optimisers take. Here it is `expmap`, and no approximation.
@@ -161,7 +161,7 @@ class GeodesicMethods(Foundation):
         """
         return LogResult(*self._log(x, y, reports=False))
 
-    @opaque_to_old_torch
+    @graph_break_before_2_13
     def _log(
         self, x: Tensor, y: Tensor, reports: bool, in_layer: bool = False
     ) -> tuple[Tensor, ...]:
@@ -169,7 +169,7 @@ class GeodesicMethods(Foundation):
         tangent, *status = Log(self._geometry(x), self._settings(in_layer), reports)(x, y)
         return in_dtype(tangent, dtype), *status
 
-    @opaque_to_old_torch
+    @graph_break_before_2_13
     def geodesic(self, t: float | Tensor, x: Tensor, y: Tensor) -> Tensor:
         r"""The point at time t of the geodesic that is at x at time 0, and at y at time 1.
 
@@ -206,7 +206,7 @@ class GeodesicMethods(Foundation):
         (x, y), dtype = prepare(self.blocks, x=x, y=y)
         return self.expmap(x, prepare_times(t, x=x, y=y) * self.logmap(x, y)).to(dtype)
 
-    @opaque_to_old_torch
+    @graph_break_before_2_13
     def geodesic_flow(self, t: float | Tensor, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
         r"""The point and the velocity at time t of the geodesic from x with velocity u.
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..autograd.closed_forms import Nearest
+from ..autograd.maps.closed_forms import Nearest
 from ..autograd.modes import autocast_is_on
 
 _WORKING_DTYPES = {

@@ -10,33 +10,14 @@ import geoopt
 
 from ..arguments import require_count
 from ..autograd.function import SmoothMap
-from ..autograd.mean import Mean
-from ..autograd.modes import opaque, opaque_to_old_torch
+from ..autograd.maps.mean import Mean
+from ..autograd.modes import compiler_disabled, graph_break_before_2_13
 from ..geometry.metric import Geometry
 from ..linalg.matrices import identity
 from ..solvers.mean.ranks import Ranks
 from ..solvers.options import Settings
-from .base import FrameManifold
 from .inputs import broadcasts, prepare, real_dtype, real_like
-
-
-def unscaled(manifold: geoopt.Manifold) -> FrameManifold:
-    """The manifold inside any `geoopt.Scaled`, which changes neither geodesics nor means."""
-    while isinstance(manifold, geoopt.Scaled):
-        manifold = manifold.base
-    if not isinstance(manifold, FrameManifold):
-        raise TypeError(
-            "manifold must be a Stiefel, Flag or Grassmann instance of torch_stiefel_log, "
-            f"not {manifold!r}."
-        )
-    return manifold
-
-
-def scaled(manifold: geoopt.Manifold, values: Tensor, power: int) -> Tensor:
-    """Lengths to a `power`, in the unit of any `geoopt.Scaled` round the manifold."""
-    while isinstance(manifold, geoopt.Scaled):
-        values, manifold = values * manifold.scale**power, manifold.base
-    return values
+from .scaling import unscaled
 
 
 def frechet_mean(
@@ -141,7 +122,7 @@ class WeightedSets(NamedTuple):
         return average(self.points, self.weights, self.present)[0].to(self.dtype)
 
 
-@opaque_to_old_torch
+@graph_break_before_2_13
 def weighted_sets(
     manifold: geoopt.Manifold,
     points: Tensor,
@@ -156,12 +137,12 @@ def weighted_sets(
     return WeightedSets(manifold._geometry(points), manifold._settings(), *tensors, dim, dtype)
 
 
-@opaque_to_old_torch
+@graph_break_before_2_13
 def _local_mean(sets: WeightedSets) -> Tensor:
     return sets.apply(Mean(sets.geometry, sets.settings, sets.dim, Ranks()))
 
 
-@opaque
+@compiler_disabled
 def _sharded_mean(
     manifold: geoopt.Manifold,
     points: Tensor,

@@ -5,9 +5,9 @@ from torch import Tensor
 
 import geoopt
 
-from ..autograd.factors import Polar
-from ..autograd.modes import opaque_to_old_torch
-from ..autograd.representatives import Align, GramSchmidt
+from ..autograd.maps.factors import Polar
+from ..autograd.maps.representatives import Align, GramSchmidt
+from ..autograd.modes import graph_break_before_2_13
 from ..linalg.matrices import identity
 from ..linalg.polar import orthonormalise
 from .foundation import Foundation
@@ -18,7 +18,7 @@ from .inputs import (
 
 
 class PointMethods(Foundation):
-    @opaque_to_old_torch
+    @graph_break_before_2_13
     def projx(self, x: Tensor) -> Tensor:
         """The nearest frame to any finite matrix, which is its polar factor.
 
@@ -52,7 +52,7 @@ class PointMethods(Foundation):
         (x,), dtype = prepare(self.blocks, x=x)
         return Polar()(x)[0].to(dtype)
 
-    @opaque_to_old_torch
+    @graph_break_before_2_13
     def orthonormalise(self, a: Tensor) -> Tensor:
         """The frame whose first k columns span what those of a do, for every k.
 
@@ -86,7 +86,7 @@ class PointMethods(Foundation):
         (a,), dtype = prepare(self.blocks, a=a)
         return GramSchmidt()(a)[0].to(dtype)
 
-    @opaque_to_old_torch
+    @graph_break_before_2_13
     def align(self, y: Tensor, to: Tensor) -> Tensor:
         r"""The frame of y's flag or subspace that is nearest to the frame ``to``.
 

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from ..autograd.closed_forms import Inner, Project
-from ..autograd.modes import opaque_to_old_torch
+from ..autograd.maps.closed_forms import Inner, Project
+from ..autograd.modes import graph_break_before_2_13
 from ..linalg.matrices import unit_scale
 from .foundation import Foundation
 from .inputs import (
@@ -14,7 +14,7 @@ from .inputs import (
 
 
 class TangentMethods(Foundation):
-    @opaque_to_old_torch
+    @graph_break_before_2_13
     def _project(self, power: int, **named: Tensor) -> Tensor:
         (x, u), dtype = prepare(self.blocks, **named)
         tangent = Project(tuple(named), self._geometry(x), power, self._settings())(x, u)[0]
@@ -92,7 +92,7 @@ class TangentMethods(Foundation):
         """
         return self._project(-1, x=x, u=u)
 
-    @opaque_to_old_torch
+    @graph_break_before_2_13
     def inner(
         self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
     ) -> Tensor:
@@ -137,7 +137,7 @@ class TangentMethods(Foundation):
         product = Inner(("x", *vectors), self._geometry(x))(*tensors)[0]
         return scalars_like(self.alpha0 * product, dtype, keepdim)
 
-    @opaque_to_old_torch
+    @graph_break_before_2_13
     def component_inner(self, x: Tensor, u: Tensor, v: Tensor | None = None) -> Tensor:
         """`inner` in the shape that geoopt's Adam needs for its second moment.
 
@@ -174,7 +174,7 @@ class TangentMethods(Foundation):
         product = Inner((), self._geometry(x), self._settings())(x, *vectors)[0]
         return scalars_like(product if self.alpha0 == 1 else self.alpha0 * product, dtype, True)
 
-    @opaque_to_old_torch
+    @graph_break_before_2_13
     def norm(self, x: Tensor, u: Tensor, *, keepdim: bool = False) -> Tensor:
         r"""The length of a tangent. At zero its gradient is zero.
 

@@ -2,14 +2,13 @@
 
 from torch import Tensor
 
-from ..autograd.closed_forms import (
-    Follow,
+from ..autograd.maps.closed_forms import (
     Project,
     ProjectFrom,
     Reframe,
-    Step,
 )
-from ..autograd.modes import opaque_to_old_torch
+from ..autograd.maps.geodesics import Exp, ParallelTransport, Step
+from ..autograd.modes import graph_break_before_2_13
 from .geodesics import GeodesicMethods
 from .inputs import (
     in_dtype,
@@ -19,7 +18,7 @@ from .inputs import (
 
 
 class TransportMethods(GeodesicMethods):
-    @opaque_to_old_torch
+    @graph_break_before_2_13
     def parallel_transport(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
         r"""v carried along the geodesic from x with velocity u, without being turned or stretched.
 
@@ -57,9 +56,9 @@ class TransportMethods(GeodesicMethods):
         True
         """
         (x, u, v), dtype = prepare(self.blocks, x=x, u=u, v=v)
-        return Follow(self._geometry(x), self._settings())(x, u, v)[0].to(dtype)
+        return ParallelTransport(self._geometry(x), self._settings())(x, u, v)[0].to(dtype)
 
-    @opaque_to_old_torch
+    @graph_break_before_2_13
     def transport(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         r"""v carried along the shortest geodesic found from x to y, as a tangent at the frame y.
 
@@ -98,7 +97,7 @@ class TransportMethods(GeodesicMethods):
         (x, y, v), dtype = prepare(self.blocks, x=x, y=y, v=v)
         return transport_to(self, x, self.logmap(x, y), v, y).to(dtype)
 
-    @opaque_to_old_torch
+    @graph_break_before_2_13
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
         """The cheap transport that optimisers use after a small step: ``proju(y, v)``.
 
@@ -138,7 +137,7 @@ class TransportMethods(GeodesicMethods):
         tangent = ProjectFrom(("y", "v"), self._geometry(x), 0)(*rest, x.detach())[0]
         return tangent.reshape(tangent.shape[-max(y.ndim, v.ndim) :]).to(dtype)
 
-    @opaque_to_old_torch
+    @graph_break_before_2_13
     def expmap_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """An optimiser's step and the transport of its momentum, in one call.
 
@@ -179,7 +178,7 @@ class TransportMethods(GeodesicMethods):
         if x.shape == u.shape == v.shape:
             y, carried = Step(geometry, settings)(x, u, v)
         else:
-            y = Follow(geometry, settings)(x, u)[0]
+            y = Exp(geometry, settings)(x, u)[0]
             carried = Project((), geometry, 0, settings)(y, v)[0]
         return in_dtype(y, dtype), in_dtype(carried, dtype)
 
@@ -290,7 +289,7 @@ def transport_to(manifold: TransportMethods, x: Tensor, u: Tensor, v: Tensor, y:
     return at_frame(manifold.parallel_transport(x, u, v), manifold.expmap(x, u), y)
 
 
-@opaque_to_old_torch
+@graph_break_before_2_13
 def at_frame(v: Tensor, end: Tensor, y: Tensor) -> Tensor:
     """The tangent v at `end`, written at the frame y of the same point."""
     return Reframe()(*same_rank([v, end, y]))[0]

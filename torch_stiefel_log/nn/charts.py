@@ -6,7 +6,7 @@ from torch import Tensor
 import geoopt
 
 from ..manifolds.inputs import prepare
-from ..manifolds.mean import scaled, unscaled
+from ..manifolds.scaling import scaled, unscaled
 from .parameters import Device, FrameLayer
 
 

@@ -8,7 +8,8 @@ import geoopt
 from ..arguments import require_positive
 from ..manifolds.factors import checked_parameter
 from ..manifolds.inputs import prepare
-from ..manifolds.mean import layer_mean, unscaled
+from ..manifolds.mean import layer_mean
+from ..manifolds.scaling import unscaled
 from ..manifolds.transport import transport_to
 from .parameters import Device, FrameLayer
 

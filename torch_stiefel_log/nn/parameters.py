@@ -11,7 +11,7 @@ import geoopt
 
 from ..arguments import require_count
 from ..manifolds.factors import checked_parameter
-from ..manifolds.mean import unscaled
+from ..manifolds.scaling import unscaled
 from ..training.drift import Watch
 from ..training.guard import PERIOD, Guard
 from ..training.hooks import after_load, before_load

@@ -17,7 +17,7 @@ from ..geometry.frames import require_finite
 from ..linalg.factorisations import svd
 from ..linalg.matrices import dot, in_double, safe_root, unit_scale
 from ..manifolds.inputs import working_dtype
-from ..manifolds.mean import unscaled
+from ..manifolds.scaling import unscaled
 from .parameters import Device, FrameLayer
 
 # A logit spans [0, scale], which must let one class outweigh hundreds of others.

@@ -11,7 +11,7 @@ from torch.optim import Optimizer
 import geoopt
 
 from ..arguments import require_module
-from ..autograd.modes import exact_arithmetic, opaque
+from ..autograd.modes import compiler_disabled, exact_arithmetic
 from ..linalg.matrices import epsilon
 from .decay import spare_frames
 from .drift import Sighting, Watch, drift_of, warn_of_strays
@@ -115,7 +115,7 @@ class _GeodesicSteps:
         if undo:
             undo()
 
-    @opaque
+    @compiler_disabled
     def before(self, optimiser: Optimizer, args: Any, kwargs: Any) -> tuple[Any, Any] | None:
         # The hooks fire again for a subclass's `super().step()`. Only the outermost step counts.
         self._is_nested = self._undo is not None and _is_stepping(optimiser)
@@ -164,7 +164,7 @@ class _GeodesicSteps:
 
         return evaluate
 
-    @opaque
+    @compiler_disabled
     @torch.no_grad()
     def _prepare(self, optimiser: Optimizer, manifolds: dict[int, geoopt.Manifold]) -> None:
         stacks, ready = _stacks_of(optimiser, manifolds), []
@@ -208,12 +208,12 @@ class _GeodesicSteps:
             assign_(weight, as_weight(manifold, frames).to(value))
         warn_of_strays(sightings, drifts)
 
-    @opaque
+    @compiler_disabled
     def after(self, optimiser: Optimizer, *_: object) -> None:
         if not (self._is_nested and _is_stepping(optimiser)):
             self._follow()
 
-    @opaque
+    @compiler_disabled
     @torch.no_grad()
     def _follow(self) -> None:
         self.restore_groups()

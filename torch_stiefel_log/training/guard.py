@@ -16,7 +16,7 @@ from torch.nn import Module
 from torch.nn.utils.parametrize import is_parametrized
 
 from .. import tuning
-from ..autograd.modes import opaque
+from ..autograd.modes import compiler_disabled
 from ..autograd.operator import READS_THE_HOST
 from ..autograd.private import hidden_from_modes, is_tracing, is_transformed, version_of
 from ..geometry.frames import require_finite
@@ -72,7 +72,7 @@ class Guard:
         elif _is_compiled_to_run():
             torch.ops.torch_stiefel_log.count_forward(self._handle, module.training)
 
-    @opaque
+    @compiler_disabled
     def count_forward(self, module: Module, training: bool) -> None:
         for path in self.watches:
             if len(path) <= 2 and (holder := holder_of(module, path)) is not None:
@@ -95,7 +95,7 @@ class Guard:
             self._look(module, in_forward=True, may_gather=is_scheduled)
             self.is_due = False
 
-    @opaque
+    @compiler_disabled
     def before_state(self, module: Module) -> None:
         if not (_is_paused.get() or is_transformed()):
             self._look(module, in_forward=False, may_gather=False)

@@ -18,7 +18,7 @@ from ..geometry.frames import off_manifold
 from ..linalg.factorisations import svd
 from ..linalg.matrices import add_identity_, in_double
 from ..manifolds.inputs import working_dtype
-from ..manifolds.mean import unscaled
+from ..manifolds.scaling import unscaled
 from .shards import is_sharded
 from .starts import Start, start_frames
 from .weights import WeightManifold

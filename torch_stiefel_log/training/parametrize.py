@@ -7,7 +7,7 @@ import geoopt
 
 from ..arguments import require_choice
 from ..linalg.matrices import in_double
-from ..manifolds.mean import unscaled
+from ..manifolds.scaling import unscaled
 from .parametrization import GeodesicMap, Spectrum, TiedMap, attach
 from .selection import Pattern, Reading, Weight, select
 from .shards import is_sharded

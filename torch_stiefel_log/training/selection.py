@@ -14,7 +14,7 @@ import geoopt
 from ..arguments import require_count, require_module
 from ..manifolds.inputs import shape_problem
 from ..manifolds.kinds import Stiefel
-from ..manifolds.mean import unscaled
+from ..manifolds.scaling import unscaled
 from .parametrization import GeodesicMap, chain_of, map_of
 from .records import entries_of, is_hooked, is_ours, is_quantised, name_weights
 from .shards import reshard

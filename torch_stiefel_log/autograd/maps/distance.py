@@ -4,22 +4,22 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..geometry.coefficients import to_tangent
-from ..geometry.frames import nearest_frame
-from ..geometry.metric import Geometry
-from ..linalg.batches import redo
-from ..linalg.matrices import dot, epsilon
-from ..solvers.derivatives.gradients import distance_gradients
-from ..solvers.failure import require_converged
-from ..solvers.log.stages import solve_logs
-from ..solvers.options import Settings
-from .closed_forms import blank_numbers, gradient_frame, raw_gradient
-from .function import SmoothMap, Tensors
+from ...geometry.coefficients import to_tangent
+from ...geometry.frames import nearest_frame
+from ...geometry.metric import Geometry
+from ...linalg.batches import redo
+from ...linalg.matrices import dot, epsilon
+from ...solvers.derivatives.gradients import distance_gradients
+from ...solvers.failure import require_converged
+from ...solvers.log.stages import solve_logs
+from ...solvers.options import Settings
+from ..function import SmoothMap, Tensors
+from ..operator import register_serializable
+from .closed_forms import fake_scalars, gradient_frame, raw_gradient
 from .log import Log
-from .operator import portable
 
 
-@portable
+@register_serializable
 @dataclass(frozen=True)
 class SquaredDistance(SmoothMap):
     """(x, y) -> |Log_x(y)|^2, then the log's coefficients and x^H y."""
@@ -27,8 +27,8 @@ class SquaredDistance(SmoothMap):
     geometry: Geometry
     settings: Settings
 
-    def blank_outputs(self, *inputs: Tensor) -> Tensors:
-        length2, x, p = blank_numbers(*inputs), inputs[0], inputs[0].shape[-1]
+    def fake_outputs(self, *inputs: Tensor) -> Tensors:
+        length2, x, p = fake_scalars(*inputs), inputs[0], inputs[0].shape[-1]
         return length2, x.new_empty(*length2.shape, 2 * p, p), x.new_empty(*length2.shape, p, p)
 
     def value(self, *inputs: Tensor) -> Tensors:

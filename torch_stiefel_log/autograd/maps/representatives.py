@@ -5,21 +5,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..geometry.chords import squared_chord
-from ..geometry.frames import gram_noise, item_indices, name_items, nearest_frame, require_finite
-from ..geometry.metric import Geometry
-from ..linalg.matrices import epsilon, unit_scale
-from ..linalg.polar import gram_schmidt, upper_inverse
-from .closed_forms import ClosedForm, blank_numbers
+from ...geometry.chords import squared_chord
+from ...geometry.frames import gram_noise, item_indices, name_items, nearest_frame, require_finite
+from ...geometry.metric import Geometry
+from ...linalg.matrices import epsilon, unit_scale
+from ...linalg.polar import gram_schmidt, upper_inverse
+from ..function import Tensors
+from ..operator import register_serializable
+from .closed_forms import ClosedForm, fake_scalars
 from .factors import align
-from .function import Tensors
-from .operator import portable
 
 # A column is dependent if moving the columns by this many roundings would make it so.
 _DEPENDENCE_ROUNDINGS = 32
 
 
-@portable
+@register_serializable
 @dataclass(frozen=True)
 class GramSchmidt(ClosedForm):
     """a -> the frame whose first k columns span what a's do, for every k."""
@@ -63,7 +63,7 @@ def _require_independent(r: Tensor) -> None:
         )
 
 
-@portable
+@register_serializable
 @dataclass(frozen=True)
 class Align(ClosedForm):
     """(y, to) -> the frame of y's point that is nearest to `to`."""
@@ -77,15 +77,15 @@ class Align(ClosedForm):
         return torch.broadcast_tensors(y, to)[0].clone()
 
 
-@portable
+@register_serializable
 @dataclass(frozen=True)
 class SquaredChord(ClosedForm):
     """(x, y) -> the squared chordal distance."""
 
     geometry: Geometry
 
-    def blank_outputs(self, *inputs: Tensor) -> Tensors:
-        return (blank_numbers(*inputs),)
+    def fake_outputs(self, *inputs: Tensor) -> Tensors:
+        return (fake_scalars(*inputs),)
 
     def formula(self, order: int, *inputs: Tensor) -> Tensor:
         x, y = nearest_frame(inputs[0], "x", order), nearest_frame(inputs[1], "y", order)

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from ..geometry.frames import name_items, nearest_frame, require_same_component
-from ..geometry.metric import Geometry
-from ..linalg.matrices import epsilon
-from ..solvers.mean.ranks import Ranks
-from ..solvers.mean.sets import Sets, first_selector, weighted_sum, worst_member
-from .implicit import apply_linear
+from ...geometry.frames import name_items, nearest_frame, require_same_component
+from ...geometry.metric import Geometry
+from ...linalg.matrices import epsilon
+from ...solvers.mean.ranks import Ranks
+from ...solvers.mean.sets import Sets, first_selector, weighted_sum, worst_member
+from ..implicit import apply_linear
 
 
 def arrange(

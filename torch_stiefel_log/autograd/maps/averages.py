@@ -7,20 +7,20 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..geometry.frames import nearest_frame
-from ..geometry.metric import Geometry
-from ..linalg.matrices import dot, frobenius
-from ..linalg.secants import solve_linear
-from ..solvers.failure import require_converged
-from ..solvers.mean.averages import chordal_pull, coincidence, solve_chordal_means, solve_medians
-from ..solvers.mean.ranks import Ranks
-from ..solvers.mean.sets import Sets, weighted_sum
-from ..solvers.options import Settings
+from ...geometry.frames import nearest_frame
+from ...geometry.metric import Geometry
+from ...linalg.matrices import dot, frobenius
+from ...linalg.secants import solve_linear
+from ...solvers.failure import require_converged
+from ...solvers.mean.averages import chordal_pull, coincidence, solve_chordal_means, solve_medians
+from ...solvers.mean.ranks import Ranks
+from ...solvers.mean.sets import Sets, weighted_sum
+from ...solvers.options import Settings
+from ..function import SmoothMap, Tensors
+from ..implicit import correction
+from ..operator import register_serializable
 from .factors import align
-from .function import SmoothMap, Tensors
-from .implicit import correction
 from .log import Log, report_derivative
-from .operator import portable
 from .sets import arrange, checked_sets
 
 
@@ -32,7 +32,7 @@ class _Average(SmoothMap):
     settings: Settings
     dim: int
 
-    def blank_outputs(self, *inputs: Tensor) -> Tensors:
+    def fake_outputs(self, *inputs: Tensor) -> Tensors:
         points, batch = inputs[0], inputs[1].movedim(self.dim, -1).shape[:-1]
         return points.new_empty(*batch, *points.shape[-2:]), points.new_empty(
             batch, dtype=torch.bool
@@ -92,7 +92,7 @@ class _Average(SmoothMap):
         return inverse
 
 
-@portable
+@register_serializable
 class ChordalMean(_Average):
     def solve(self, sets: Sets) -> tuple[Tensor, Tensor]:
         return solve_chordal_means(self.geometry, self.settings, sets)
@@ -101,7 +101,7 @@ class ChordalMean(_Average):
         return self.geometry.project(average, chordal_pull(self.geometry, average, sets))
 
 
-@portable
+@register_serializable
 class Median(_Average):
     def solve(self, sets: Sets) -> tuple[Tensor, Tensor]:
         return solve_medians(self.geometry, self.settings, sets)

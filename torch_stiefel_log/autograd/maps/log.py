@@ -6,25 +6,25 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..geometry.bases import tangent_in_basis
-from ..geometry.frames import nearest_frame
-from ..geometry.geodesic import exp
-from ..geometry.metric import Geometry
-from ..linalg.batches import flat_batch
-from ..linalg.matrices import largest
-from ..solvers.derivatives.differential import InverseDifferential
-from ..solvers.derivatives.gradients import log_gradients
-from ..solvers.failure import report, require_converged
-from ..solvers.log.proof import proven_shortest
-from ..solvers.log.stages import solve_logs
-from ..solvers.options import Settings
-from .closed_forms import blank_numbers, gradient_frame, raw_gradient
-from .function import SmoothMap, Tensors
-from .implicit import correction
-from .operator import portable
+from ...geometry.bases import tangent_in_basis
+from ...geometry.frames import nearest_frame
+from ...geometry.geodesic import exp
+from ...geometry.metric import Geometry
+from ...linalg.batches import flat_batch
+from ...linalg.matrices import largest
+from ...solvers.derivatives.differential import InverseDifferential
+from ...solvers.derivatives.gradients import log_gradients
+from ...solvers.failure import report, require_converged
+from ...solvers.log.proof import proven_shortest
+from ...solvers.log.stages import solve_logs
+from ...solvers.options import Settings
+from ..function import SmoothMap, Tensors
+from ..implicit import correction
+from ..operator import register_serializable
+from .closed_forms import fake_scalars, gradient_frame, raw_gradient
 
 
-@portable
+@register_serializable
 @dataclass(frozen=True)
 class Log(SmoothMap):
     """(x, y) -> the tangent, then converged.
@@ -37,12 +37,12 @@ class Log(SmoothMap):
     settings: Settings
     reports: bool = True
 
-    def blank_outputs(self, *inputs: Tensor) -> Tensors:
-        real = blank_numbers(*inputs)
+    def fake_outputs(self, *inputs: Tensor) -> Tensors:
+        real = fake_scalars(*inputs)
         dtypes = [torch.bool] + [real.dtype, torch.long, torch.long, torch.bool] * (
             not self.reports
         )
-        return *super().blank_outputs(*inputs), *(torch.empty_like(real, dtype=d) for d in dtypes)
+        return *super().fake_outputs(*inputs), *(torch.empty_like(real, dtype=d) for d in dtypes)
 
     def value(self, *inputs: Tensor) -> Tensors:
         (x, y), geometry, settings = inputs, self.geometry, self.settings

@@ -5,27 +5,27 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..geometry.frames import nearest_frame
-from ..geometry.metric import Geometry
-from ..geometry.reduced import split
-from ..solvers.derivatives.gradients import mean_gradients
-from ..solvers.derivatives.hessian import InverseHessian
-from ..solvers.failure import require_converged
-from ..solvers.mean.ranks import Ranks
-from ..solvers.mean.rounds import solve_means
-from ..solvers.mean.sets import Sets, weighted_sum, worst_member
-from ..solvers.options import Settings
+from ...geometry.frames import nearest_frame
+from ...geometry.metric import Geometry
+from ...geometry.reduced import split
+from ...solvers.derivatives.gradients import mean_gradients
+from ...solvers.derivatives.hessian import InverseHessian
+from ...solvers.failure import require_converged
+from ...solvers.mean.ranks import Ranks
+from ...solvers.mean.rounds import solve_means
+from ...solvers.mean.sets import Sets, weighted_sum, worst_member
+from ...solvers.options import Settings
+from ..function import SmoothMap, Tensors
+from ..implicit import correction
+from ..modes import recording
+from ..operator import register_serializable
 from .closed_forms import gradient_frame, raw_gradient
 from .factors import align
-from .function import SmoothMap, Tensors
-from .implicit import correction
 from .log import log_model, report_derivative
-from .modes import recording
-from .operator import portable
 from .sets import arrange, checked_sets
 
 
-@portable
+@register_serializable
 @dataclass(frozen=True)
 class Mean(SmoothMap):
     """(points, weights, mask) -> the mean, then the coefficients of its logs, and converged.
@@ -40,10 +40,10 @@ class Mean(SmoothMap):
     ranks: Ranks
 
     @property
-    def is_portable(self) -> bool:
+    def is_serializable(self) -> bool:
         return self.ranks.group is None
 
-    def blank_outputs(self, *inputs: Tensor) -> Tensors:
+    def fake_outputs(self, *inputs: Tensor) -> Tensors:
         points, (n, p) = inputs[0], inputs[0].shape[-2:]
         *batch, members = inputs[1].movedim(self.dim, -1).shape
         converged = points.new_empty(batch, dtype=torch.bool)

@@ -6,25 +6,25 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..geometry.cut_locus import doubt_limits
-from ..geometry.frames import item_indices, name_items
-from ..geometry.metric import Geometry
-from ..linalg.matrices import spectral_norm_below
-from .closed_forms import ClosedForm, blank_numbers
-from .function import Tensors
-from .operator import portable
+from ...geometry.cut_locus import doubt_limits
+from ...geometry.frames import item_indices, name_items
+from ...geometry.metric import Geometry
+from ...linalg.matrices import spectral_norm_below
+from ..function import Tensors
+from ..operator import register_serializable
+from .closed_forms import ClosedForm, fake_scalars
 
 # Weights that cancel to this share of their sizes may be zero but for rounding in float32.
 _CANCELLED = 1e-6
 _SHOWN_PAIRS = 5
 
 
-@portable
+@register_serializable
 @dataclass(frozen=True)
 class Shares(ClosedForm):
     """Weights `(..., N)` of any sign -> the same, divided by their sum."""
 
-    def blank_outputs(self, *inputs: Tensor) -> Tensors:
+    def fake_outputs(self, *inputs: Tensor) -> Tensors:
         return (inputs[0].new_empty(inputs[0].shape),)
 
     def formula(self, order: int, *inputs: Tensor) -> Tensor:
@@ -57,7 +57,7 @@ def name_neighbours(items: Sequence[tuple[int, ...]], rank: int, axis: int) -> s
     return "; ".join(names) + (f"; and {hidden} more pairs" if hidden else "")
 
 
-@portable
+@register_serializable
 @dataclass(frozen=True)
 class FarCheck(ClosedForm):
     """The logs between neighbours -> a zero for each, after a warning of any that is in doubt."""
@@ -66,8 +66,8 @@ class FarCheck(ClosedForm):
     rank: int
     axis: int
 
-    def blank_outputs(self, *inputs: Tensor) -> Tensors:
-        return (blank_numbers(*inputs).zero_(),)
+    def fake_outputs(self, *inputs: Tensor) -> Tensors:
+        return (fake_scalars(*inputs).zero_(),)
 
     def formula(self, order: int, *inputs: Tensor) -> Tensor:
         (logs,) = inputs
@@ -86,4 +86,4 @@ class FarCheck(ClosedForm):
                 RuntimeWarning,
                 stacklevel=2,
             )
-        return self.blank_outputs(logs)[0]
+        return self.fake_outputs(logs)[0]

@@ -1,0 +1,1 @@
+"""Each map of the library, as a `SmoothMap`."""
