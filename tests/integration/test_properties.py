@@ -14,7 +14,7 @@ from torch.autograd import forward_ad
 
 import torch_stiefel_log as tsl
 
-from .. import public
+from ..support import public
 from ..support.public import NAMES, call_of
 from ..support.samples import C64, F32, F64, KINDS, close, each_backend, leaves
 

@@ -3,7 +3,7 @@ import torch
 
 import torch_stiefel_log as tsl
 
-from .. import reference
+from ..support import reference
 from ..support.samples import (
     C64,
     F32,
