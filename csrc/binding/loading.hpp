@@ -5,7 +5,6 @@
 
 #include "binding/call.hpp"
 #include "geometry/frames.hpp"
-#include "mean/sets.hpp"
 
 namespace core {
 
@@ -80,30 +79,16 @@ void store_coefficients(const Batch& batch, Index item, const Reduced<M>& coeffi
   batch.store(item, coefficients.rest, coefficients.top.rows());
 }
 
-// The first two inputs: points `(sets, N, n, p)`, and weights `(sets, N)`.
-struct Sets {
-  explicit Sets(const Call& call)
-      : points(call.input(0)),
-        shape{call.shape.at(0)},
-        members(call.shape.at(1)),
-        weights(call.inputs.at(1)) {
-    require(call.shape.size() == 2 && weights.size() == Call::count(call.shape),
-            "The core was given the wrong number of weights.");
-  }
-  template <class M>
-  Set<M> load(Index index, bool are_frames) const {
-    Set<M> set;
-    for (Index item = index * members; item < (index + 1) * members; ++item) {
-      set.points.push_back(are_frames ? points.load<typename M::Large>(item)
-                                      : load_frame<M>(points, item));
-      set.weights.push_back(weights.data()[item]);
-    }
-    return set;
-  }
-  Batch points;
-  Shape shape;
-  Index members;
-  py::array_t<double, py::array::c_style | py::array::forcecast> weights;
-};
+// Tries work(item, blank) with a tall matrix in the input's single precision, then in double.
+template <class M, class Work>
+void run_in_own_precision(Call& call, const Shape& batch, Work work) {
+  call.run(batch, [&](Index item) {
+    if constexpr (!M::is_complex)
+      if (call.plan.rounding > epsilon && call.n <= tuning::longest_single_sum &&
+          work(item, Single()))
+        return;
+    if (!work(item, typename M::Large())) throw Declined();
+  });
+}
 
 }  // namespace core

@@ -2,25 +2,13 @@
 #pragma once
 
 #include "binding/loading.hpp"
-#include "derivatives/hessian.hpp"
+#include "derivatives/differential.hpp"
 #include "derivatives/subspaces.hpp"
 #include "geometry/pullback.hpp"
 #include "geometry/transport.hpp"
-#include "mean/descent.hpp"
+#include "log/stages.hpp"
 
 namespace core {
-
-// Tries work(item, blank) with a tall matrix in the input's single precision, then in double.
-template <class M, class Work>
-void run_in_own_precision(Call& call, const Shape& batch, Work work) {
-  call.run(batch, [&](Index item) {
-    if constexpr (!M::is_complex)
-      if (call.plan.rounding > epsilon && call.n <= tuning::longest_single_sum &&
-          work(item, Single()))
-        return;
-    if (!work(item, typename M::Large())) throw Declined();
-  });
-}
 
 // Whether u^H u, summed in u's own precision, is exact enough for its geodesic.
 template <class M, class Tall>
@@ -192,56 +180,6 @@ void distance_gradients(Call& call, const Geometry<M>&, double alpha) {
       give(1, across, c * overlap - 0.5 * cross<M>(overlap, across));
     }
     return true;
-  });
-}
-
-template <class M>
-void means(Call& call, const Geometry<M>& geometry) {
-  const Plan& plan = call.plan;
-  const Sets sets(call);
-  const Batch starts(call.inputs.at(2), sets.shape, call.n, call.p);
-  const Batch ends = call.matrices(sets.shape, call.n);
-  const Batch coefficients = call.matrices(call.shape, 2 * call.p);
-  const Numbers costs = call.reals(sets.shape), noises = call.reals(sets.shape);
-  const Numbers residuals = call.reals(sets.shape), doubts = call.numbers<bool>(sets.shape);
-  call.run(sets.shape, [&](Index set) {
-    const Cost cost(geometry, plan, sets.load<M>(set, false));
-    auto state = cost.evaluate(load_frame<M>(starts, set), nullptr, tuning::loosest_log);
-    state = descend(cost, std::move(state), plan.max_mean_iterations);
-    if (!(state.cost < infinity)) throw Declined();
-    ends.store(set, state.mean);
-    for (Index i = 0; i < sets.members; ++i)
-      store_coefficients(coefficients, set * sets.members + i, state.coefficients[i]);
-    costs.store(set, plan.scale * state.cost);
-    noises.store(set, plan.scale * state.noise);
-    residuals.store(set, std::max(std::sqrt(plan.scale) * state.slope, state.log_residual));
-    doubts.store(set, state.doubtful);
-  });
-}
-
-template <class M>
-void mean_gradients(Call& call, const Geometry<M>& geometry) {
-  const Sets sets(call);
-  const Batch coefficients(call.inputs.at(2), call.shape, 2 * call.p, call.p);
-  const Batch ends(call.inputs.at(3), sets.shape, call.n, call.p),
-      bs(call.inputs.at(4), sets.shape, call.n, call.p);
-  const Numbers residuals = call.reals(sets.shape), at_weights = call.reals(call.shape);
-  const Batch at_points = call.matrices(call.shape, call.n);
-  call.run(sets.shape, [&](Index index) {
-    const Set<M> set = sets.load<M>(index, true);
-    const auto mean = load_frame<M>(ends, index);
-    const auto [b, size] = load_vector<M>(bs, index);
-    const Index first = index * sets.members;
-    const InverseHessian hessian(geometry, call.plan, set, mean, [&](Index i) {
-      return load_coefficients<M>(coefficients, first + i, call.p);
-    });
-    const auto solution = hessian.solve_transposed(b);
-    residuals.store(index, 0);
-    for (Index i = 0; i < sets.members; ++i) {
-      auto [at_point, at_weight] = hessian.gradients(solution, i);
-      at_points.store(first + i, size * std::move(at_point));
-      at_weights.store(first + i, size * at_weight);
-    }
   });
 }
 
