@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from ..linalg.tall import GradientsInParts, part_length
 from .precision import full_precision
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -51,5 +52,7 @@ def _without_autocast(
 @contextlib.contextmanager
 def recording(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
     """Turn autograd back on inside a map's `value`, and yield constants that it can use."""
-    with torch.inference_mode(False), torch.enable_grad():
+    is_tall = any(x.ndim > 1 and part_length(x) for x in tensors)
+    sums = GradientsInParts() if is_tall else _NOTHING
+    with torch.inference_mode(False), torch.enable_grad(), sums:
         yield tuple(x.clone() if x.is_inference() else x.detach() for x in tensors)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import tuning
+from ..linalg.batches import cross_gram
 from ..linalg.batches import gram as gram_of
 from ..linalg.factorisations import svd
 from ..linalg.matrices import add_identity_, epsilon, frobenius
@@ -47,7 +48,7 @@ class Tangent:
     velocity: Tensor
 
     def coordinates(self, b: Tensor) -> Tensor:
-        return torch.cat([self.x.mH @ b, self.q.mH @ b], 1)
+        return torch.cat([cross_gram(self.x, b), cross_gram(self.q, b)], 1)
 
     def lift(self, inside: Tensor, b: Tensor, coordinates: Tensor, outside: Tensor) -> Tensor:
         """[x q] inside + (the part of b outside the basis) outside."""
@@ -58,7 +59,7 @@ class Tangent:
 def tangent_in_basis(geometry: Geometry, x: Tensor, u: Tensor) -> Tangent:
     """For n > 2p, q is shorter than one in directions where u's normal part vanishes. It then
     stands for a basis of a larger space, in which u has a further part of the size of rounding."""
-    along = x.mH @ u
+    along = cross_gram(x, u)
     a, normal = geometry.horizontal(along), torch.baddbmm(u, x, along, alpha=-1)
     if x.shape[-2] > 2 * x.shape[-1]:
         gram = gram_of(normal)
@@ -67,7 +68,7 @@ def tangent_in_basis(geometry: Geometry, x: Tensor, u: Tensor) -> Tangent:
         if not info.any():
             return Tangent(x, normal @ upper_inverse(r), torch.cat([a, r], 1))
     q = complement(x, normal)
-    return Tangent(x, q, torch.cat([a, q.mH @ normal], 1))
+    return Tangent(x, q, torch.cat([a, cross_gram(q, normal)], 1))
 
 
 def bounded_coefficients(s: Tensor, r: Tensor, limit: float) -> Tensor:

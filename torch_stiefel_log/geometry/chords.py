@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from ..linalg.batches import cross_gram
 from ..linalg.matrices import dot
 from .metric import Geometry
 
@@ -11,5 +12,5 @@ def squared_chord(geometry: Geometry, x: Tensor, y: Tensor) -> Tensor:
 
     Both are taken from a difference, which keeps the digits of a short chord.
     """
-    apart = y - (x @ geometry.diagonal_blocks(x.mH @ y) if geometry.blocks else x)
+    apart = y - (x @ geometry.diagonal_blocks(cross_gram(x, y)) if geometry.blocks else x)
     return dot(apart, apart)

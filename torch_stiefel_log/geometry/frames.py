@@ -1,12 +1,13 @@
 """Raw tensors as points: the nearest frame, and errors for what is no frame."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from .. import tuning
-from ..linalg.batches import gram as gram_of
+from ..linalg.batches import gram
 from ..linalg.matrices import add_identity_, epsilon, frobenius, is_double, largest
 from ..linalg.polar import inverse_root
 
@@ -18,12 +19,15 @@ def item_indices(where: Tensor) -> list[tuple[int, ...]]:
     return [tuple(index) for index in where.nonzero().tolist()]
 
 
+def abridged(names: Sequence[str], shown: int = _SHOWN_ITEMS) -> str:
+    """'a, b and 3 more', for a message."""
+    hidden = len(names) - shown
+    return ", ".join(names[:shown]) + (f" and {hidden} more" if hidden > 0 else "")
+
+
 def name_items(name: str, where: Tensor) -> str:
     """'x[2], x[5]' for the true entries of `where`, whose shape is the batch's."""
-    indices = item_indices(where)
-    shown = [f"{name}{list(index) if index else ''}" for index in indices[:_SHOWN_ITEMS]]
-    hidden = len(indices) - len(shown)
-    return ", ".join(shown) + (f" and {hidden} more" if hidden else "")
+    return abridged([f"{name}{list(index) if index else ''}" for index in item_indices(where)])
 
 
 def require_finite(x: Tensor, name: str) -> None:
@@ -34,6 +38,11 @@ def require_finite(x: Tensor, name: str) -> None:
                 f"NaN or inf in {name_items(name, broken)}. "
                 "Mend the operation that produced it, or drop the item."
             )
+
+
+def gram_error(x: Tensor) -> Tensor:
+    """x^H x - I."""
+    return add_identity_(gram(x), -1.0)
 
 
 def off_manifold(error: Tensor) -> Tensor:
@@ -47,8 +56,8 @@ def off_manifold(error: Tensor) -> Tensor:
 
 def gram_and_drift(x: Tensor, name: str) -> tuple[Tensor, float]:
     """x^H x, and the largest Frobenius norm of x^H x - I. Raises if x is plainly no frame."""
-    gram = gram_of(x)
-    error = add_identity_(gram.detach().clone(), -1.0)
+    products = gram(x)
+    error = add_identity_(products.detach().clone(), -1.0)
     drift = largest(frobenius(error))
     if not drift <= tuning.DRIFT_LIMIT:
         require_finite(x, name)
@@ -61,7 +70,7 @@ def gram_and_drift(x: Tensor, name: str) -> tuple[Tensor, float]:
                 "keeps its spans. On Stiefel, projx gives the nearest frame. Train such parameters "
                 "with a Riemannian optimiser." + (_IF_PADDING if has_zeros else "")
             )
-    return gram, drift
+    return products, drift
 
 
 def gram_noise(like: Tensor) -> float:
@@ -83,10 +92,10 @@ def frame_correction(x: Tensor, name: str, order: int, slack: float = 0.0) -> Te
     """(x^H x)^(-1/2), or None where `nearest_frame` returns x itself."""
     if not x.requires_grad or not torch.is_grad_enabled():
         order = 0
-    gram, drift = gram_and_drift(x, name)
+    products, drift = gram_and_drift(x, name)
     if order == 0 and drift <= max(slack, gram_noise(x) * math.sqrt(x.shape[-1])):
         return None
-    return inverse_root(gram, drift, order)
+    return inverse_root(products, drift, order)
 
 
 def step_slack(like: Tensor) -> float:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import tuning
-from ..linalg.batches import add_broadcast_product_, gram, multiply_add
+from ..linalg.batches import add_broadcast_product_, cross_gram, gram, multiply_add
 from ..linalg.expm import skew_expm, skew_expm1
 from ..linalg.factorisations import qr
 from ..linalg.matrices import add_identity_, epsilon, frobenius, identity
@@ -31,7 +31,7 @@ class Factors(NamedTuple):
 def exp(geometry: Geometry, x: Tensor, u: Tensor, order: int = 0) -> Tensor:
     """The geodesic's end point, from raw x and u, with exact derivatives up to `order`."""
     # The nearest frame is x @ root. Keeping root apart saves a pass over the tall matrix.
-    root, along = frame_correction(x, "x", order, step_slack(x)), x.mH @ u
+    root, along = frame_correction(x, "x", order, step_slack(x)), cross_gram(x, u)
     speed = gram(u) if x.shape[-2] > x.shape[-1] else None
     factors = short_change(geometry, along if root is None else root @ along, speed, order)
     if factors is None:
@@ -75,9 +75,9 @@ def short_change(
 def velocity_at(geometry: Geometry, x: Tensor, u: Tensor, y: Tensor, order: int = 0) -> Tensor:
     """At a point y of the geodesic from raw x along u: its rotation of y, plus y B."""
     x = nearest_frame(x, "x", order)
-    along = x.mH @ u
-    a, overlap = geometry.horizontal(along), x.mH @ y
-    on_x = (2 * geometry.alpha * a - along + along.mH) @ overlap - u.mH @ y
+    along = cross_gram(x, u)
+    a, overlap = geometry.horizontal(along), cross_gram(x, y)
+    on_x = (2 * geometry.alpha * a - along + along.mH) @ overlap - cross_gram(u, y)
     velocity = add_broadcast_product_(u @ overlap, x, on_x)
     return velocity + y @ (geometry.twist * a) if geometry.twist else velocity
 
@@ -119,7 +119,7 @@ def rotate_far(
     p, pad = x.shape[-1], torch.nn.functional.pad
     s = qr(torch.cat([normal.detach(), identity(a).expand_as(big_a)], -2))[1]
     q = torch.linalg.solve_triangular(s, normal, upper=True, left=False)
-    top = torch.cat([2 * geometry.alpha * big_a, -s.mH @ (q.mH @ q)], -1)
+    top = torch.cat([2 * geometry.alpha * big_a, -s.mH @ gram(q)], -1)
     generator = torch.cat([top, pad(s, (0, p))], -2)
     if seen is not None:  # r is p further columns, which drive the others
         generator = pad(torch.cat([generator, pad(-seen, (0, 0, 0, p))], -1), (0, 0, 0, p))
@@ -129,9 +129,9 @@ def rotate_far(
 
 
 def _long_exp(geometry: Geometry, x: Tensor, u: Tensor, order: int) -> Tensor:
-    along = x.mH @ u
+    along = cross_gram(x, u)
     a, normal = geometry.horizontal(along), u - x @ along
     twist = skew_expm(geometry.twist * a, order)
-    end = rotate_far(geometry, x, a, normal - x @ (x.mH @ normal), twist, None, order)
+    end = rotate_far(geometry, x, a, normal - x @ cross_gram(x, normal), twist, None, order)
     # Repeated squaring leaves the result off the manifold by about |u| roundings.
     return cholesky_orthonormalise(end)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from ..linalg.batches import multiply_add
+from ..linalg.batches import cross_gram, multiply_add
 from ..linalg.matrices import dot, skew
 
 
@@ -75,7 +75,7 @@ class Geometry:
 
         Power 1 lowers a tangent to a gradient, and -1 raises a gradient to a tangent.
         """
-        return multiply_add(u, x, self.normal(x.mH @ u, power), -1)
+        return multiply_add(u, x, self.normal(cross_gram(x, u), power), -1)
 
     def normal(self, along: Tensor, power: float = 0) -> Tensor:
         """What `project` takes from x^H u."""
@@ -89,7 +89,7 @@ class Geometry:
         product = dot(u, u if v is None else v)
         if self.alpha == 1 or len(self.blocks) == 1:
             return product if x.shape == u.shape else product + x.real.new_zeros(x.shape[:-2])
-        along = x.mH @ u
+        along = cross_gram(x, u)
         return torch.add(
-            product, dot(along, along if v is None else x.mH @ v), alpha=self.alpha - 1
+            product, dot(along, along if v is None else cross_gram(x, v)), alpha=self.alpha - 1
         )

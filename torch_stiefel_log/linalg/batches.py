@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import tuning
+from .tall import in_parts, part_length
 
 # A NamedTuple of tensors that share their first dimension.
 Record = TypeVar("Record", bound=tuple[Tensor, ...])
@@ -78,27 +79,44 @@ def chunks(count: int, entries_per_item: int, device: torch.device) -> list[slic
 
 
 def cross_gram(x: Tensor, y: Tensor) -> Tensor:
-    """x^H y. Unlike matmul, einsum broadcasts without copying either operand per pair."""
-    if x.shape == y.shape:
+    """x^H y, accurate at any number of rows."""
+    if rows := part_length(x, min(x.shape[-1], y.shape[-1])):
+        (x_parts, x_left), (y_parts, y_left) = in_parts(x, rows), in_parts(y, rows)
+        total = _one_sum(x_parts, y_parts).sum(-3)
+        return total + _one_sum(x_left, y_left) if x_left.shape[-2] else total
+    return _one_sum(x, y)
+
+
+def _one_sum(x: Tensor, y: Tensor) -> Tensor:
+    """Unlike matmul, einsum broadcasts without copying either operand per pair."""
+    if x.shape[:-2] == y.shape[:-2]:
         return x.mH @ y
     return torch.einsum("...ni,...nj->...ij", x.conj(), y)
 
 
 def gram(a: Tensor) -> Tensor:
-    return a.mH @ a
+    return cross_gram(a, a)
+
+
+def _has_long_gradient(a: Tensor, b: Tensor) -> bool:
+    """Then only a plain `a @ b` lets `GradientsInParts` take the sum in b's gradient."""
+    return b.requires_grad and part_length(a) > 0
 
 
 def multiply_add(c: Tensor, a: Tensor, b: Tensor, factor: float = 1, beta: float = 1) -> Tensor:
     """beta c + factor a b, in one operation where the shapes allow."""
-    if c.ndim <= a.ndim == b.ndim == 2:
+    fuses = c.ndim <= a.ndim == b.ndim and not _has_long_gradient(a, b)
+    if fuses and a.ndim == 2:
         return torch.addmm(c, a, b, beta=beta, alpha=factor)
-    if c.ndim <= a.ndim == b.ndim == 3 and len(a) == len(b) and (c.ndim < 3 or len(c) == len(a)):
+    if fuses and a.ndim == 3 and len(a) == len(b) and (c.ndim < 3 or len(c) == len(a)):
         return torch.baddbmm(c, a, b, beta=beta, alpha=factor)
     return torch.add(c if beta == 1 else beta * c, a @ b, alpha=factor)
 
 
 def add_broadcast_product_(c: Tensor, a: Tensor, b: Tensor, factor: float = 1) -> Tensor:
     """c <- c + factor a b, with no temporary as large as c where the layouts allow."""
+    if _has_long_gradient(a, b):
+        return c.add_(a @ b, alpha=factor)
     if c.ndim == a.ndim == b.ndim == 2:
         return c.addmm_(a, b, alpha=factor)
     if a.shape[:-2] != b.shape[:-2] or a.shape[:-2] != c.shape[:-2] or not c.is_contiguous():

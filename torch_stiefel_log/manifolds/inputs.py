@@ -42,6 +42,11 @@ def shape_problem(shape: tuple[int, ...], name: str, blocks: tuple[int, ...] | N
 def working_dtype(x: object, name: str) -> torch.dtype:
     if not isinstance(x, Tensor):
         raise TypeError(f"{name} must be a torch.Tensor, not {type(x).__name__}.")
+    if x.is_nested:
+        raise TypeError(
+            f"{name} is a nested tensor, which no map takes. Pad its sets with "
+            f"tsl.pad_sets({name}.unbind()), and pass the mask that it returns."
+        )
     if x.dtype not in _WORKING_DTYPES:
         raise TypeError(f"{name} has dtype {x.dtype}; convert it to a floating or complex dtype.")
     return _WORKING_DTYPES[x.dtype]

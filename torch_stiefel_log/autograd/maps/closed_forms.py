@@ -17,6 +17,7 @@ from ...geometry.frames import (
     step_slack,
 )
 from ...geometry.metric import Geometry
+from ...linalg.batches import cross_gram
 from ...solvers.geodesics import frames_within, project, squared_norm
 from ...solvers.options import Settings
 from ..function import SmoothMap, Tensors, broadcast_batch
@@ -172,7 +173,7 @@ class Reframe(ClosedForm):
 
     def formula(self, order: int, *inputs: Tensor) -> Tensor:
         v, x, y = inputs
-        return v @ (x.mH @ nearest_frame(y, "y", order))
+        return v @ cross_gram(x, nearest_frame(y, "y", order))
 
 
 @register_serializable

@@ -10,7 +10,7 @@ from ...geometry.bases import tangent_in_basis
 from ...geometry.frames import nearest_frame
 from ...geometry.geodesic import exp
 from ...geometry.metric import Geometry
-from ...linalg.batches import flat_batch
+from ...linalg.batches import cross_gram, flat_batch
 from ...linalg.matrices import largest
 from ...solvers.derivatives.differential import InverseDifferential
 from ...solvers.derivatives.gradients import log_gradients
@@ -107,6 +107,6 @@ def log_model(
     # The unknown moves in the fixed tangent space at x's value, and counts as its projection.
     for _ in range(order):
         end = exp(geometry, x, log, order)
-        aligned = y @ geometry.diagonal_blocks(y.mH @ end) if geometry.blocks else y
+        aligned = y @ geometry.diagonal_blocks(cross_gram(y, end)) if geometry.blocks else y
         log = log + correction(inverse, aligned - end)
     return geometry.project(x, log)
