@@ -15,6 +15,9 @@ from ..support.counting import Count
 from ..support.samples import C64, C128, F32, F64, close, each_field, frames, leaves
 from ..support.scripts import ROOT
 
+# LAPACK's own tests accept 30 or more of these. Over MKL's code paths, these matrices reach 3.1.
+ROUNDINGS = 30
+
 each_dtype = pytest.mark.parametrize("dtype", [F32, F64, C64, C128], ids=str)
 each_size = pytest.mark.parametrize(("n", "p"), [(16, 8), (64, 8), (8, 40), (40, 40)])
 
@@ -42,8 +45,9 @@ def each_and_all(matrices):
 
 
 def is_rounding(error, a):
-    limit = 8 * max(a.shape[-2:]) * epsilon(a) * a.abs().amax((-2, -1))
-    return bool((error.abs().amax((-2, -1)) <= limit).all())
+    """A stable factorisation errs by a few n eps |a|, in a norm of the whole matrix."""
+    error_norm, norm = (torch.linalg.matrix_norm(in_double(z), 1) for z in (error, a))
+    return bool((error_norm <= ROUNDINGS * max(a.shape[-2:]) * epsilon(a) * norm).all())
 
 
 def is_frame(q):
