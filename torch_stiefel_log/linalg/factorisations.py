@@ -2,7 +2,7 @@
 
 On CUDA, torch forms each QR's Q in a loop over the batch, and loops over all but small SVDs too.
 So an accelerator factors the Gram matrix instead, and leaves to the loop only the items that are
-too ill-conditioned for that.
+too ill-conditioned for that. A device without factorisations leaves them all to the CPU.
 """
 
 from functools import partial
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .. import tuning
 from .batches import per_item, redo
+from .devices import cholesky_ex, on_any_device, solve_triangular
 from .matrices import frobenius, identity, in_double, in_precision_of, is_double
 from .noise import fixed_noise
 from .underflow import Factorise, attempt, with_noise
@@ -53,16 +54,19 @@ def _direct_qr(a: Tensor, mode: str = "reduced") -> list[Tensor]:
     return [q, r * scale]
 
 
+@on_any_device
 def eigh(a: Tensor) -> tuple[Tensor, Tensor]:
     """The eigenvalues of Hermitian matrices, the smallest first, and their eigenvectors."""
     values, vectors = _safely(torch.linalg.eigh, a)
     return values, vectors
 
 
+@on_any_device
 def eigvalsh(a: Tensor) -> Tensor:
     return _safely(lambda z: [torch.linalg.eigvalsh(z)], a)[0]
 
 
+@on_any_device
 def qr(a: Tensor, mode: str = "reduced") -> tuple[Tensor, Tensor]:
     """As torch's, at any rank. The signs of R's diagonal are arbitrary."""
     direct, (n, p) = partial(_direct_qr, mode=mode), a.shape[-2:]
@@ -78,12 +82,14 @@ def qr(a: Tensor, mode: str = "reduced") -> tuple[Tensor, Tensor]:
     return q, r
 
 
+@on_any_device
 def unchecked_qr(a: Tensor) -> tuple[Tensor, Tensor]:
     """torch's own, for matrices that have no structure and may have no values."""
     q, r = torch.linalg.qr(a)
     return q, r
 
 
+@on_any_device
 def svd(a: Tensor) -> Svd:
     """The thin U, the singular values from the largest down, and V^H, at any rank."""
     if _would_loop(a) and not is_double(a):
@@ -96,10 +102,14 @@ def svd(a: Tensor) -> Svd:
 
 
 def svd_in_double(a: Tensor) -> Svd:
-    """`svd` with factors in double precision, which err by less than a's own rounding."""
-    if _would_loop(a) and not is_double(a):
-        return _on_long_side(_gram_svd, in_double(a))
-    return svd(in_double(a))
+    """`svd` with factors in double precision, which err by less than a's own rounding.
+
+    They lie where `in_double(a)` does.
+    """
+    exact = in_double(a)
+    if _would_loop(exact) and not is_double(a):
+        return _on_long_side(_gram_svd, exact)
+    return svd(exact)
 
 
 def svd_by_gram(a: Tensor) -> Svd:
@@ -108,6 +118,7 @@ def svd_by_gram(a: Tensor) -> Svd:
     return left, values, right
 
 
+@on_any_device
 def svdvals(a: Tensor) -> Tensor:
     """The singular values from the largest down, with their derivatives."""
     if not _would_loop(a) or min(a.shape[-2:]) > _LONGEST_BATCHED:
@@ -144,12 +155,12 @@ def _cholesky_qr(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     one, a second pass makes the factors as exact as Householder's. The first only preconditions,
     so it needs no derivative.
     """
-    first, info = torch.linalg.cholesky_ex(a.detach().mH @ a.detach(), upper=True)
+    first, info = cholesky_ex(a.detach().mH @ a.detach(), upper=True)
     one, failed = identity(first), info != 0
     first = torch.where(per_item(failed, a), one, first)
-    q = torch.linalg.solve_triangular(first, a, upper=True, left=False)
+    q = solve_triangular(first, a, upper=True, left=False)
     gram = q.mH @ q
     failed = failed | ~(frobenius(gram.detach() - one) < tuning.WELL_CONDITIONED)
-    second = torch.linalg.cholesky_ex(torch.where(per_item(failed, a), one, gram), upper=True).L
-    q = torch.linalg.solve_triangular(second, q, upper=True, left=False)
+    second = cholesky_ex(torch.where(per_item(failed, a), one, gram), upper=True).L
+    q = solve_triangular(second, q, upper=True, left=False)
     return q, torch.where(per_item(failed, a), one, second @ first), failed

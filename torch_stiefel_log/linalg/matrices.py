@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from .devices import cholesky_ex, convert, has_double
+
 
 def skew(a: Tensor) -> Tensor:
     return (a - a.mH).mul_(0.5)
@@ -73,17 +75,14 @@ def single_precision(like: Tensor) -> torch.dtype:
 def in_double(x: Tensor) -> Tensor:
     """On the CPU if x's device has no double precision, as Apple's MPS has not."""
     double = torch.complex128 if x.is_complex() else torch.float64
-    try:
-        return x.to(double)
-    except TypeError:
-        return x.cpu().to(double)
+    return (x if has_double(x) else x.cpu()).to(double)
 
 
 def in_precision_of(like: Tensor, x: Tensor) -> Tensor:
     """x on the device of `like`, and in its precision unless it holds integers."""
     if not (x.is_floating_point() or x.is_complex()):
         return x.to(like.device)
-    return x.to(like.dtype if x.is_complex() else like.dtype.to_real()).to(like.device)
+    return convert(x, like, like.dtype if x.is_complex() else like.dtype.to_real())
 
 
 def largest(values: Tensor) -> float:
@@ -95,7 +94,7 @@ def largest(values: Tensor) -> float:
 
 def spectral_norm_below(a: Tensor, limit: float) -> Tensor:
     """Whether |a|_2 < limit, by a Cholesky test that costs far less than an SVD."""
-    return torch.linalg.cholesky_ex(add_identity_(-(a.mH @ a), limit**2)).info == 0
+    return cholesky_ex(add_identity_(-(a.mH @ a), limit**2)).info == 0
 
 
 def real_vectors(a: Tensor) -> Tensor:
