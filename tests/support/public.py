@@ -120,6 +120,8 @@ FUNCTIONS = {
 # Each layer's arguments after the manifold, its input, and that input's degree if it has one.
 LAYERS = {
     "LeadingFrame": (None, "features", 0),
+    "NearestFrame": ((), "features", 0),
+    "Projector": ((), "x", None),
     "FrameMap": ((N, 4), "x", None),
     "BatchNorm": ((N, P), "x", None),
     "FrechetMeanPool": ((), "x", None),
@@ -136,6 +138,8 @@ NAMES = [*METHODS, *FUNCTIONS, *LAYERS]
 
 
 def call_of(name, kind="flag", dtype=F64, backend="auto"):
+    if (name, kind) == ("Projector", "stiefel"):  # which it refuses
+        kind = "grassmann"
     manifold = make(kind, options=tsl.SolverOptions(backend=backend))
     samples = _samples(manifold, dtype)
     if name in LAYERS:

@@ -2,9 +2,10 @@
 
 from .charts import Exp, Log, PrototypeDistance
 from .convolution import FrechetConv1d, FrechetConv2d
-from .frames import FrameMap, LeadingFrame
+from .frames import FrameMap, LeadingFrame, NearestFrame
 from .normalisation import BatchNorm
 from .pooling import FrechetMeanPool
+from .projector import Projector
 from .vectors import NestedProjection, SubspaceClassifier
 
 __all__ = [
@@ -16,7 +17,9 @@ __all__ = [
     "FrechetMeanPool",
     "LeadingFrame",
     "Log",
+    "NearestFrame",
     "NestedProjection",
+    "Projector",
     "PrototypeDistance",
     "SubspaceClassifier",
 ]

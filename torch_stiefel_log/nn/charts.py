@@ -1,13 +1,22 @@
 """Layers between the manifold and vectors, at learned points."""
 
+from typing import Self
+
 import torch
 from torch import Tensor
 
 import geoopt
 
-from ..manifolds.inputs import prepare
+from ..analysis.clustering import kmeans
+from ..autograd.maps.representatives import SquaredChord
+from ..autograd.modes import graph_break_before_2_13
+from ..manifolds.base import FrameManifold
+from ..manifolds.inputs import prepare, scalars_like
+from ..manifolds.mean import layer_mean, weighted_sets
 from ..manifolds.scaling import scaled, unscaled
+from .fitting import flat_labels, flat_points
 from .parameters import Device, FrameLayer
+from .pooling import average
 
 
 class _AtBase(FrameLayer):
@@ -25,6 +34,29 @@ class _AtBase(FrameLayer):
     ) -> None:
         super().__init__(manifold)
         self._learn(device, dtype, n=n, p=p)
+
+    @torch.no_grad()
+    def fit(self, x: Tensor) -> Self:
+        """Move ``base`` to the Fréchet mean of all of x.
+
+        Parameters
+        ----------
+        x : Tensor
+            Points, ``(..., n, p)``: the inputs of a `Log`, or the targets of an `Exp`.
+
+        Returns
+        -------
+        Log or Exp
+            This layer.
+
+        Raises
+        ------
+        ValueError, TypeError
+            For another shape or dtype than the layer's, for bad points, or if there is none.
+        """
+        base = self._like_frames()
+        self._assign(layer_mean(self.manifold, flat_points(x, base, base.shape)))
+        return self
 
     def extra_repr(self) -> str:
         return "n={}, p={}".format(*self.base.shape)
@@ -161,6 +193,8 @@ class PrototypeDistance(FrameLayer):
         The number k of prototypes.
     squared : bool
         Whether to give `dist2`, which is smooth at zero.
+    chordal : bool
+        Whether to measure by `chordal_dist`, which needs no logs. Its square is smooth everywhere.
     device, dtype : optional
         Those of the parameters, as for torch's layers.
 
@@ -185,6 +219,7 @@ class PrototypeDistance(FrameLayer):
 
     _learned = "prototypes"
     prototypes: geoopt.ManifoldParameter
+    chordal: bool = False  # for a pickle that lacks it
 
     def __init__(
         self,
@@ -194,11 +229,12 @@ class PrototypeDistance(FrameLayer):
         count: int,
         *,
         squared: bool = False,
+        chordal: bool = False,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(manifold)
-        self.squared = squared
+        self.squared, self.chordal = squared, chordal
         self._learn(device, dtype, count=count, n=n, p=p)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -220,10 +256,62 @@ class PrototypeDistance(FrameLayer):
             For bad input as `dist` does, or if ``prototypes`` have left their manifold.
         """
         prepare(self.manifold.blocks, x=x)
-        pairs = x.unsqueeze(-3), self._frames()
-        distances = unscaled(self.manifold)._distance(*pairs, self.squared, False, in_layer=True)
+        manifold, pairs = unscaled(self.manifold), (x.unsqueeze(-3), self._frames())
+        if not self.chordal:
+            distances = manifold._distance(*pairs, self.squared, False, in_layer=True)
+        elif self.squared:
+            distances = _chordal_dist2(manifold, *pairs)
+        else:
+            distances = manifold.chordal_dist(*pairs)
         return scaled(self.manifold, distances, 2 if self.squared else 1)
+
+    @torch.no_grad()
+    def fit(self, x: Tensor, labels: Tensor | None = None) -> Self:
+        """Move each prototype to the mean of its class, or without labels to a centre of `kmeans`.
+
+        A class's mean is its Fréchet mean, or with ``chordal`` its `chordal_mean`.
+
+        Parameters
+        ----------
+        x : Tensor
+            Points, ``(..., n, p)``.
+        labels : Tensor of int, optional
+            Their classes, ``(...)``, from 0 to ``count - 1``.
+
+        Returns
+        -------
+        PrototypeDistance
+            This layer.
+
+        Raises
+        ------
+        ValueError, TypeError
+            For another shape or dtype than the layer's, bad points, a label out of range, a class
+            with no point, or fewer distinct points than prototypes.
+        ConvergenceError
+            As `kmeans` does.
+        """
+        prototypes = self._like_frames()
+        count, points = prototypes.shape[0], flat_points(x, prototypes, prototypes.shape[1:])
+        if labels is None:
+            self._assign(kmeans(self.manifold, points, count).centres)
+            return self
+        labels = flat_labels(labels, x.shape[:-2], count, "point", x.device)
+        classes = (
+            weighted_sets(self.manifold, points[labels == each], None, -3, None)
+            for each in range(count)
+        )
+        self._assign(torch.stack([average(self.manifold, each, self.chordal) for each in classes]))
+        return self
 
     def extra_repr(self) -> str:
         count, n, p = self.prototypes.shape
-        return f"n={n}, p={p}, count={count}, squared={self.squared}"
+        return f"n={n}, p={p}, count={count}, squared={self.squared}, chordal={self.chordal}"
+
+
+@graph_break_before_2_13
+def _chordal_dist2(manifold: FrameManifold, x: Tensor, y: Tensor) -> Tensor:
+    """Not the square of `chordal_dist`, whose root has no second derivative at zero."""
+    (x, y), dtype = prepare(manifold.blocks, x=x, y=y)
+    square = SquaredChord(manifold._geometry(x))(x, y)[0]
+    return scalars_like(manifold.alpha0 * square, dtype, False)

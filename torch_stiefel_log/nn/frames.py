@@ -8,7 +8,8 @@ import geoopt
 from ..arguments import require_count
 from ..manifolds.factors import leading_frame, map_frame
 from ..manifolds.kinds import Stiefel
-from .parameters import Device, FrameLayer
+from ..manifolds.scaling import unscaled
+from .parameters import Device, FrameLayer, ManifoldLayer
 
 
 class LeadingFrame(torch.nn.Module):
@@ -73,6 +74,58 @@ class LeadingFrame(torch.nn.Module):
 
     def extra_repr(self) -> str:
         return f"p={self.p}"
+
+
+class NearestFrame(ManifoldLayer):
+    r"""Turns any matrices into points: the nearest frames, by `projx`.
+
+    .. math:: a \mapsto a (a^H a)^{-1/2}
+
+    Put it last in a network that predicts frames, flags or subspaces. It reaches the whole manifold
+    evenly, ignores the scale of a, and is smooth wherever a has full rank. It mixes the columns, so
+    for a flag that given columns span, use the manifold's `orthonormalise`.
+
+    Parameters
+    ----------
+    manifold : Stiefel, Flag or Grassmann
+        The manifold that the points lie on.
+    device, dtype : optional
+        They have no effect, since the layer has no parameters.
+
+    Examples
+    --------
+    >>> frame = tsl.nn.NearestFrame(tsl.Stiefel())(torch.randn(6, 2))
+    >>> torch.allclose(frame.T @ frame, torch.eye(2), atol=1e-5)
+    True
+    """
+
+    def __init__(
+        self, manifold: geoopt.Manifold, *, device: Device = None, dtype: torch.dtype | None = None
+    ) -> None:
+        super().__init__(manifold)
+
+    def reset_parameters(self) -> None:
+        """There are none; this, `device` and `dtype` are for code that treats all layers alike."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Find the frame that is nearest to each matrix.
+
+        Parameters
+        ----------
+        x : Tensor
+            Any matrices, ``(..., n, p)``, with p at most n.
+
+        Returns
+        -------
+        Tensor
+            Points, ``(..., n, p)``.
+
+        Raises
+        ------
+        ValueError, TypeError
+            For bad input as `projx` does.
+        """
+        return unscaled(self.manifold).projx(x)
 
 
 class FrameMap(FrameLayer):

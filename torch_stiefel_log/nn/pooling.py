@@ -8,7 +8,12 @@ from torch import Tensor
 
 import geoopt
 
-from ..manifolds.mean import layer_mean
+from ..autograd.maps.averages import ChordalMean
+from ..autograd.maps.mean import Mean
+from ..autograd.modes import graph_break_before_2_13
+from ..manifolds.mean import WeightedSets, weighted_sets
+from ..manifolds.scaling import unscaled
+from ..solvers.mean.ranks import Ranks
 from .parameters import Device, ManifoldLayer, convex_weights
 
 
@@ -28,6 +33,8 @@ class FrechetMeanPool(ManifoldLayer):
         meta device counts as equal weights.
     learnable : bool
         Whether to learn the weights, starting from positive ``weights``.
+    chordal : bool
+        Whether to pool by `chordal_mean`, which needs no logs.
     device, dtype : optional
         Those of the parameters, as for torch's layers.
 
@@ -56,7 +63,9 @@ class FrechetMeanPool(ManifoldLayer):
 
     weights: Tensor | None
     logits: torch.nn.Parameter | None
-    initial_weights: tuple[float, ...] = ()  # also for a pickle without them
+    # The defaults serve pickles that lack these attributes.
+    initial_weights: tuple[float, ...] = ()
+    chordal: bool = False
 
     def __init__(
         self,
@@ -65,11 +74,12 @@ class FrechetMeanPool(ManifoldLayer):
         *,
         weights: Tensor | Sequence[float] | None = None,
         learnable: bool = False,
+        chordal: bool = False,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(manifold)
-        self.dim = dim
+        self.dim, self.chordal = dim, chordal
         held = None
         if weights is not None:
             values = _checked_weights(weights, learnable)
@@ -93,7 +103,9 @@ class FrechetMeanPool(ManifoldLayer):
         elif self.weights is not None and self.initial_weights:
             self.weights.copy_(self.weights.new_tensor(self.initial_weights))
 
-    def forward(self, points: Tensor, mask: Tensor | None = None) -> Tensor:
+    def forward(
+        self, points: Tensor, mask: Tensor | None = None, weights: Tensor | None = None
+    ) -> Tensor:
         """Pool each set.
 
         Parameters
@@ -102,6 +114,9 @@ class FrechetMeanPool(ManifoldLayer):
             ``(..., N, n, p)``, or with the members along another ``dim``.
         mask : Tensor of bool, optional
             ``(..., N)``, true for the members. The other entries of ``points`` may hold anything.
+        weights : Tensor, optional
+            ``(..., N)``, non-negative and of any scale, such as those of attention. They multiply
+            the layer's own, and may hold anything where the mask is false.
 
         Returns
         -------
@@ -113,14 +128,29 @@ class FrechetMeanPool(ManifoldLayer):
         ValueError, TypeError
             For bad input as `frechet_mean` does.
         """
+        own = self._own_weights()
+        sets = weighted_sets(
+            self.manifold, points, own if weights is None else weights, self.dim, mask
+        )
+        if weights is not None and own is not None:
+            factors = weighted_sets(self.manifold, points, own, self.dim, None).weights
+            sets = sets._replace(weights=sets.weights * factors)
+        return average(self.manifold, sets, self.chordal)
+
+    def _own_weights(self) -> Tensor | None:
         if self.logits is not None:
-            weights: Tensor | None = convex_weights(self.logits)
-        else:
-            weights = None if self.weights is None else self.weights.real
-        return layer_mean(self.manifold, points, weights, self.dim, mask=mask)
+            return convex_weights(self.logits)
+        return None if self.weights is None else self.weights.real
 
     def extra_repr(self) -> str:
-        return f"dim={self.dim}, learnable={self.logits is not None}"
+        return f"dim={self.dim}, learnable={self.logits is not None}, chordal={self.chordal}"
+
+
+@graph_break_before_2_13
+def average(manifold: geoopt.Manifold, sets: WeightedSets, chordal: bool) -> Tensor:
+    """The Frechet or the chordal mean of each set, under the failure policy of layers."""
+    fields = sets.geometry, unscaled(manifold)._settings(in_layer=True), sets.dim
+    return sets.apply(ChordalMean(*fields) if chordal else Mean(*fields, Ranks()))
 
 
 def _checked_weights(weights: Tensor | Sequence[float], learnable: bool) -> Tensor:

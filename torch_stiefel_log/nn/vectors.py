@@ -18,6 +18,7 @@ from ..linalg.factorisations import svd
 from ..linalg.matrices import dot, in_double, safe_root, unit_scale
 from ..manifolds.inputs import working_dtype
 from ..manifolds.scaling import unscaled
+from .fitting import flat_labels
 from .parameters import Device, FrameLayer
 
 # A logit spans [0, scale], which must let one class outweigh hundreds of others.
@@ -333,9 +334,10 @@ class SubspaceClassifier(_VectorLayer):
         length = safe_root(dot(column, column)).unsqueeze(-1)
         unit = column.squeeze(-1) / length.masked_fill(length == 0, 1)
         coordinates = torch.einsum("...n,cnp->...cp", unit, frames.conj()).to(frames.dtype)
-        energies = (coordinates.conj() * coordinates).real.cumsum(-1)
-        lengths = torch.stack([energies[..., level - 1] for level in self._levels()])
-        return safe_root(lengths).mean(0)
+        energies = (coordinates.conj() * coordinates).real
+        # Not cumsum, which raises on CUDA under torch.use_deterministic_algorithms.
+        squares = torch.stack([energies[..., :level].sum(-1) for level in self._levels()])
+        return safe_root(squares).mean(0)
 
     @torch.no_grad()
     def fit(self, x: Tensor, labels: Tensor) -> Self:
@@ -363,7 +365,7 @@ class SubspaceClassifier(_VectorLayer):
         """
         classes, n, p = self._like_frames().shape
         self._require_vectors(x, "x", n)
-        labels = _checked_labels(torch.as_tensor(labels, device=x.device), x, classes)
+        labels = flat_labels(labels, x.shape[:-1], classes, "vector", x.device)
         frames = [_leading_vectors(x.reshape(-1, n)[labels == each], p) for each in range(classes)]
         self._assign(torch.stack(frames))
         lengths = self._lengths(x.reshape(-1, n))
@@ -375,21 +377,3 @@ class SubspaceClassifier(_VectorLayer):
     def extra_repr(self) -> str:
         classes, n, p = self._like_frames().shape
         return f"n={n}, p={p}, classes={classes}"
-
-
-def _checked_labels(labels: Tensor, x: Tensor, classes: int) -> Tensor:
-    if labels.is_floating_point() or labels.is_complex():
-        raise TypeError(f"labels must be integers, not {labels.dtype}. Convert them with .long().")
-    if labels.shape != x.shape[:-1]:
-        raise ValueError(
-            f"labels must have shape {tuple(x.shape[:-1])}, one for each vector, "
-            f"not {tuple(labels.shape)}."
-        )
-    labels = labels.flatten().long()
-    if len(odd := labels[(labels < 0) | (labels >= classes)]):
-        raise ValueError(f"labels must be from 0 to {classes - 1}, not {int(odd[0])}.")
-    if empty := (labels.bincount(minlength=classes) == 0).nonzero().flatten().tolist():
-        raise ValueError(
-            f"No vector has class {', '.join(map(str, empty))}. Give each class at least one."
-        )
-    return labels
