@@ -10,11 +10,13 @@ from ..autograd.maps.averages import ChordalMean, Median
 from ..autograd.maps.interpolation_checks import Shares
 from ..autograd.modes import graph_break_before_2_13
 from ..manifolds.base import FrameManifold
+from ..manifolds.habits import takes_weights_before_dim
 from ..manifolds.inputs import broadcasts, prepare, require_alike, require_points
 from ..manifolds.mean import weighted_sets
 from ..manifolds.scaling import unscaled
 
 
+@takes_weights_before_dim
 def chordal_mean(
     manifold: geoopt.Manifold,
     points: Tensor,
@@ -61,6 +63,11 @@ def chordal_mean(
     ConvergenceError
         If the descent, or the solve for its derivative, does not reach the tolerance.
 
+    Warns
+    -----
+    UserWarning
+        As `frechet_mean` does, for arguments that may be meant otherwise.
+
     Examples
     --------
     >>> manifold = tsl.Stiefel()
@@ -72,6 +79,7 @@ def chordal_mean(
     return sets.apply(ChordalMean(sets.geometry, sets.settings, sets.dim))
 
 
+@takes_weights_before_dim
 def frechet_median(
     manifold: geoopt.Manifold,
     points: Tensor,
@@ -117,6 +125,11 @@ def frechet_median(
     ConvergenceError
         If the descent, or the solve for its derivative, does not reach the tolerance.
 
+    Warns
+    -----
+    UserWarning
+        As `frechet_mean` does, for arguments that may be meant otherwise.
+
     Examples
     --------
     For lines in a plane, it is the median of their angles.
@@ -131,6 +144,7 @@ def frechet_median(
     return sets.apply(Median(sets.geometry, sets.settings, sets.dim))
 
 
+@takes_weights_before_dim
 @graph_break_before_2_13
 def tangent_mean(
     manifold: geoopt.Manifold,
@@ -146,7 +160,7 @@ def tangent_mean(
     Interpolation by radial basis functions or polynomials needs negative weights, which
     `frechet_mean` refuses. The result is exact if the points and b lie on one geodesic, and good
     while the members that carry weight are close to b. With the default base it jumps a little
-    where another member takes over the largest weight; with a fixed base it is smooth.
+    where another member takes over the largest share; with a fixed base it is smooth.
 
     Parameters
     ----------
@@ -161,7 +175,7 @@ def tangent_mean(
         A leading dimension of ``points``.
     base : Tensor, optional
         The point b, ``(..., n, p)``, which broadcasts with the result. By default it is each set's
-        member of largest weight.
+        member of largest share :math:`w_i / \sum_j w_j`, so that w and -w give one result.
 
     Returns
     -------
@@ -174,6 +188,11 @@ def tangent_mean(
         For bad points or shapes, or weights that are not finite or sum to zero.
     ConvergenceError
         As ``logmap`` does.
+
+    Warns
+    -----
+    UserWarning
+        As `frechet_mean` does, for arguments that may be meant otherwise.
 
     Examples
     --------
@@ -190,13 +209,13 @@ def tangent_mean(
     sets = weighted_sets(manifold, points, weights, dim, None)
     members = require_points(sets.points, "points").movedim(sets.dim - 2, -3)
     scales = sets.weights.movedim(sets.dim, -1)
-    shares = Shares()(scales)[0][..., None, None]
+    shares = Shares()(scales)[0]
     if base is None:
-        heaviest = scales.argmax(-1, keepdim=True)[..., None, None]
+        heaviest = shares.argmax(-1, keepdim=True)[..., None, None]
         base = members.take_along_dim(heaviest, -3).squeeze(-3)
     else:
         base = _checked_base(manifold, base, points, (*scales.shape[:-1], *members.shape[-2:]))
-    step = (shares * manifold.logmap(base.unsqueeze(-3), members)).sum(-3)
+    step = (shares[..., None, None] * manifold.logmap(base.unsqueeze(-3), members)).sum(-3)
     return manifold.expmap(base, step).to(sets.dtype)
 
 

@@ -1,4 +1,4 @@
-"""What every method of a manifold stands on: its parameters, and geoopt's checks."""
+"""A manifold's parameters, and geoopt's checks."""
 
 import torch
 from torch import Tensor
@@ -8,6 +8,7 @@ import geoopt
 from ..arguments import require_between, require_choice, require_positive
 from ..autograd.modes import exact_arithmetic
 from ..geometry.metric import Geometry
+from ..linalg.batches import gram
 from ..linalg.matrices import identity, safe_root
 from ..solvers.options import (
     FailurePolicy,
@@ -15,9 +16,8 @@ from ..solvers.options import (
     SolverName,
     SolverOptions,
 )
-from .inputs import (
-    shape_problem,
-)
+from .habits import takes_no_sizes
+from .inputs import shape_problem
 
 Verdict = tuple[bool, str | None]
 
@@ -30,6 +30,7 @@ class Foundation(geoopt.Manifold):
     reversible = False
     blocks: tuple[int, ...] | None = None
 
+    @takes_no_sizes
     def __init__(
         self,
         alpha: float = 0.5,
@@ -75,8 +76,8 @@ class Foundation(geoopt.Manifold):
         if x.is_meta:
             return True, None
         with exact_arithmetic(x):
-            gram = x.mH @ x
-        ok = torch.allclose(gram, identity(gram), atol=atol, rtol=rtol)
+            products = gram(x)
+        ok = torch.allclose(products, identity(products), atol=atol, rtol=rtol)
         return ok, None if ok else f"x^H x is not the identity with atol={atol}, rtol={rtol}"
 
     def _check_vector_on_tangent(

@@ -8,6 +8,7 @@ from ..arguments import require_count
 from ..geometry.metric import Geometry
 from ..solvers.options import FailurePolicy, SolverName, SolverOptions
 from .base import FrameManifold
+from .habits import takes_no_sizes
 
 
 class Stiefel(FrameManifold):
@@ -41,7 +42,13 @@ class Stiefel(FrameManifold):
     ------
     TypeError, ValueError
         If alpha is not between 1e-12 and 1e12, alpha0 is not positive and finite, or a choice is
-        unknown.
+        unknown. Also for sizes such as ``n=10``: a manifold reads them from each tensor.
+
+    Warns
+    -----
+    UserWarning
+        For integers by position that look like sizes, as in ``Stiefel(10, 3)``. They set alpha and
+        alpha0.
 
     Examples
     --------
@@ -92,6 +99,7 @@ class Flag(FrameManifold):
 
     name = "Flag"
 
+    @takes_no_sizes
     def __init__(
         self,
         blocks: Iterable[int],
@@ -102,9 +110,14 @@ class Flag(FrameManifold):
         on_failure: FailurePolicy = "raise",
         options: SolverOptions | None = None,
     ) -> None:
-        super().__init__(alpha, alpha0, solver=solver, on_failure=on_failure, options=options)
         if not isinstance(blocks, Iterable):
-            raise TypeError(f"blocks must be a sequence of widths such as (2, 3), not {blocks!r}.")
+            raise TypeError(
+                f"blocks must be a sequence of widths such as (2, 3), not {blocks!r}. "
+                "A Flag takes no n, since it reads that from each tensor."
+            )
+        super().__init__(
+            alpha=alpha, alpha0=alpha0, solver=solver, on_failure=on_failure, options=options
+        )
         self.blocks = tuple(require_count("each width in blocks", width) for width in blocks)
         if not self.blocks:
             raise ValueError("blocks is empty; give at least one width, or use Stiefel.")

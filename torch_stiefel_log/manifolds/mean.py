@@ -8,7 +8,7 @@ from torch import Tensor
 
 import geoopt
 
-from ..arguments import require_count
+from ..arguments import require_count, warn_of_two_fits
 from ..autograd.function import SmoothMap
 from ..autograd.maps.mean import Mean
 from ..autograd.modes import compiler_disabled, graph_break_before_2_13
@@ -16,10 +16,12 @@ from ..geometry.metric import Geometry
 from ..linalg.matrices import identity
 from ..solvers.mean.ranks import Ranks
 from ..solvers.options import Settings
+from .habits import takes_weights_before_dim
 from .inputs import broadcasts, prepare, real_dtype, real_like
 from .scaling import unscaled
 
 
+@takes_weights_before_dim
 def frechet_mean(
     manifold: geoopt.Manifold,
     points: Tensor,
@@ -73,6 +75,13 @@ def frechet_mean(
         If the weighted average of the logs from m to the members is not within the tolerance of
         zero. Backward raises it if the mean is not isolated: if the cost's Hessian has an
         eigenvalue under 0.3 times the root of the tolerance, and the gradient has a part there.
+
+    Warns
+    -----
+    UserWarning
+        For an integer by position in place of ``weights``, which looks like a ``dim``. Also for a
+        mask or weights that fit in two ways, as ``(B, N)`` does on ``(B, H, N)`` members if B = H.
+        Broadcasting takes their first dimension for H, so write ``mask[:, None]``.
 
     Examples
     --------
@@ -180,6 +189,10 @@ def _per_member(values: Tensor, name: str, points: Tensor, dim: int) -> Tensor:
             f"{name} of shape {tuple(values.shape)} must have one entry for each of the "
             f"{points.shape[dim - 2]} members, or broadcast with {tuple(points.shape[:-2])}."
         )
+    if values.ndim > 1:
+        # Weights that enlarge the batch ask for several means of each set.
+        leading = points.shape[:-2]
+        warn_of_two_fits(name, values.shape, leading, len(leading) + dim, may_grow=name == "mask")
     return shaped
 
 

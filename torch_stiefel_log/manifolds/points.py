@@ -58,7 +58,7 @@ class PointMethods(Foundation):
 
         It is the result of Gram-Schmidt: the Q in :math:`a = Q R`, for a triangular R with a
         positive diagonal. So it keeps the flag or the subspace that a spans, whatever the columns'
-        lengths.
+        lengths. The spelling ``orthonormalize`` works too.
 
         Parameters
         ----------
@@ -85,6 +85,8 @@ class PointMethods(Foundation):
         """
         (a,), dtype = prepare(self.blocks, a=a)
         return GramSchmidt()(a)[0].to(dtype)
+
+    orthonormalize = orthonormalise
 
     @graph_break_before_2_13
     def align(self, y: Tensor, to: Tensor) -> Tensor:
