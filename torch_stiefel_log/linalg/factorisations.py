@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import tuning
-from .batches import per_item, redo
+from .batches import cross_gram, gram, per_item, redo
 from .devices import cholesky_ex, on_any_device, solve_triangular
 from .matrices import frobenius, identity, in_double, in_precision_of, is_double
 from .noise import fixed_noise
@@ -77,7 +77,7 @@ def qr(a: Tensor, mode: str = "reduced") -> tuple[Tensor, Tensor]:
     if mode == "complete" and p < n:
         columns = torch.cat([a, fixed_noise((n, n - p), a).expand(*a.shape[:-1], n - p)], -1)
     q, r, failed = _cholesky_qr(columns)
-    r = torch.cat([r, q.mH @ a[..., n:]], -1) if p > n else r[..., :p]
+    r = torch.cat([r, cross_gram(q, a[..., n:])], -1) if p > n else r[..., :p]
     q, r = redo([q.clone(), r.clone()], failed, direct, (a,))
     return q, r
 
@@ -135,7 +135,7 @@ def _on_long_side(svd_of_tall: Factorise, a: Tensor) -> Svd:
 
 def _gram_svd(a: Tensor) -> list[Tensor]:
     """It works in double precision, and keeps the digits of single."""
-    squares, vectors = eigh((a.mH @ a).neg_())
+    squares, vectors = eigh(gram(a).neg_())
     values = squares.neg().sqrt()
     factors = [a @ vectors / values.unsqueeze(-2), values, vectors.mH.resolve_conj()]
     failed = ~(values[..., -1] > tuning.GRAM_COSINE * values[..., 0])
@@ -155,12 +155,12 @@ def _cholesky_qr(a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     one, a second pass makes the factors as exact as Householder's. The first only preconditions,
     so it needs no derivative.
     """
-    first, info = cholesky_ex(a.detach().mH @ a.detach(), upper=True)
+    first, info = cholesky_ex(gram(a.detach()), upper=True)
     one, failed = identity(first), info != 0
     first = torch.where(per_item(failed, a), one, first)
     q = solve_triangular(first, a, upper=True, left=False)
-    gram = q.mH @ q
-    failed = failed | ~(frobenius(gram.detach() - one) < tuning.WELL_CONDITIONED)
-    second = cholesky_ex(torch.where(per_item(failed, a), one, gram), upper=True).L
+    products = gram(q)
+    failed = failed | ~(frobenius(products.detach() - one) < tuning.WELL_CONDITIONED)
+    second = cholesky_ex(torch.where(per_item(failed, a), one, products), upper=True).L
     q = solve_triangular(second, q, upper=True, left=False)
     return q, torch.where(per_item(failed, a), one, second @ first), failed

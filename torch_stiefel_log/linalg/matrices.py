@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .devices import cholesky_ex, convert, has_double
+from .tall import part_length
 
 
 def skew(a: Tensor) -> Tensor:
@@ -24,18 +25,23 @@ def add_identity_(a: Tensor, multiple: float | Tensor = 1.0) -> Tensor:
     return a
 
 
+def _takes_one_sum(a: Tensor) -> bool:
+    """Whether `torch.dot` and `vector_norm` are vectorised for a, and accurate at its length."""
+    return a.is_contiguous() and not a.is_complex() and not part_length(a)
+
+
 def dot(a: Tensor, b: Tensor) -> Tensor:
     """Re tr(a^H b) for each matrix."""
-    if a is b and a.ndim == 2 and a.is_contiguous() and not a.is_complex():
+    if a is b and a.ndim == 2 and _takes_one_sum(a):
         return torch.dot(flat := a.view(-1), flat)  # with no temporary
     return ((a.conj() * b).real if a.is_complex() else a * b).sum((-2, -1))
 
 
 def frobenius(a: Tensor) -> Tensor:
-    if a.is_contiguous() and not a.is_complex():
+    if _takes_one_sum(a):
         norm: Tensor = torch.linalg.vector_norm(a, dim=(-2, -1))
         return norm
-    return dot(a, a).sqrt()  # vector_norm is not vectorised for these
+    return dot(a, a).sqrt()
 
 
 def safe_root(square: Tensor) -> Tensor:
