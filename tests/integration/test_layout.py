@@ -15,6 +15,7 @@ LAYERS = [
     "linalg",
     "arguments",
     "tuning",
+    "torch_private",
 ]
 
 

@@ -18,9 +18,9 @@ from torch.nn.utils.parametrize import is_parametrized
 from .. import tuning
 from ..autograd.modes import compiler_disabled
 from ..autograd.operator import READS_THE_HOST
-from ..autograd.private import hidden_from_modes, is_tracing, is_transformed, version_of
 from ..geometry.frames import require_finite
 from ..manifolds.factors import checked_parameter
+from ..torch_private import hidden_from_modes, is_tracing, is_transformed, version_of
 from .drift import Cause, Sighting, Watch, drift_of, is_readable, warn_of_strays
 from .parametrization import chain_of, map_of
 from .records import entries_of, is_borrowing, is_hooked
