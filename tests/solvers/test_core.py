@@ -92,7 +92,7 @@ def give_up(*_):
 
 
 @needs_core
-@pytest.mark.parametrize("alpha", [1e-12, 1e-3, 50, 1e12])
+@pytest.mark.parametrize("alpha", [1e-12, 1e-3, 50.0, 1e12])
 @pytest.mark.parametrize("blocks", [(), (1, 2)])
 @pytest.mark.parametrize("n", [3, 4, 9])
 def test_extreme_problems_end_with_a_true_residual(n, blocks, alpha):
