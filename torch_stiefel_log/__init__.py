@@ -10,6 +10,7 @@ from .analysis.pca import tangent_pca
 from .manifolds.kinds import Flag, Grassmann, Stiefel
 from .manifolds.mean import frechet_mean
 from .manifolds.result import LogResult
+from .nn.padding import pad_sets
 from .solvers.core.builds import has_core
 from .solvers.failure import ConvergenceError, ConvergenceWarning
 from .solvers.options import SolverOptions
@@ -42,6 +43,7 @@ __all__ = [
     "interpolate_grid",
     "kmeans",
     "nn",
+    "pad_sets",
     "parametrize",
     "principal_angles",
     "project_",

@@ -116,6 +116,7 @@ FUNCTIONS = {
     "tangent_pca": _pca,
     "kmeans": lambda m, points: tsl.kmeans(m, points, 2),
     "average_states": _merge,
+    "pad_sets": lambda m, points: tsl.pad_sets([points[:1], points[1:]]),
 }
 # Each layer's arguments after the manifold, its input, and that input's degree if it has one.
 LAYERS = {

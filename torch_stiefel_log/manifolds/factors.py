@@ -30,12 +30,12 @@ def map_frame(manifold: geoopt.Manifold, matrix: Tensor, x: Tensor) -> Tensor:
     """Block Gram-Schmidt on `matrix @ x`, with a polar factor for each block."""
     manifold = unscaled(manifold)
     (x,), dtype = prepare(manifold.blocks, x=x)
-    (m, n), p = matrix.shape, x.shape[-1]
+    (m, n), p = matrix.shape[-2:], x.shape[-1]
     if x.shape[-2] != n or p > m:
         raise ValueError(f"x must have shape (..., {n}, p) with p <= {m}, not {tuple(x.shape)}.")
     if working_dtype(matrix, "weight") != x.dtype:
         raise TypeError(f"x has dtype {dtype} and the layer {matrix.dtype}; convert one with .to.")
-    matrix = matrix.to(x.dtype)[(None,) * (x.ndim - 2)]
+    matrix = matrix.to(x.dtype)[(None,) * (x.ndim - matrix.ndim)]
     return MappedFrame(manifold._geometry(x))(matrix, x)[0].to(dtype)
 
 

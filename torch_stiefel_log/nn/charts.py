@@ -14,7 +14,7 @@ from ..manifolds.base import FrameManifold
 from ..manifolds.inputs import prepare, scalars_like
 from ..manifolds.mean import layer_mean, weighted_sets
 from ..manifolds.scaling import scaled, unscaled
-from .fitting import flat_labels, flat_points
+from .inputs import flat_labels, flat_points
 from .parameters import Device, FrameLayer
 from .pooling import average
 

@@ -1,14 +1,20 @@
 """Layers that make frames."""
 
+import warnings
+
 import torch
 from torch import Tensor
 
 import geoopt
 
 from ..arguments import require_count
+from ..autograd.maps.counts import SampleCount
+from ..autograd.modes import graph_break_before_2_13
 from ..manifolds.factors import leading_frame, map_frame
+from ..manifolds.inputs import real_dtype, working_dtype
 from ..manifolds.kinds import Stiefel
 from ..manifolds.scaling import unscaled
+from .inputs import expanded_mask, require_channels
 from .parameters import Device, FrameLayer, ManifoldLayer
 
 
@@ -52,13 +58,17 @@ class LeadingFrame(torch.nn.Module):
     def reset_parameters(self) -> None:
         """There are none; this, `device` and `dtype` are for code that treats all layers alike."""
 
-    def forward(self, features: Tensor) -> Tensor:
+    def forward(self, features: Tensor, mask: Tensor | None = None) -> Tensor:
         """Find the frame of each set.
 
         Parameters
         ----------
         features : Tensor
             ``(..., n, m)``, with the m samples as columns. They are not centred.
+        mask : Tensor of bool, optional
+            ``(..., m)``, true for the samples. The other columns may hold anything. A leading
+            dimension may have the size 1, and ``(m,)`` serves all sets. A set with no sample gets
+            an arbitrary frame, as padding needs.
 
         Returns
         -------
@@ -68,12 +78,32 @@ class LeadingFrame(torch.nn.Module):
         Raises
         ------
         ValueError
-            For NaN or inf, or if p exceeds n or m.
+            For NaN or inf, a mask of another shape, or if p exceeds n or m.
+
+        Warns
+        -----
+        RuntimeWarning
+            If the mask leaves a set some samples, but fewer than p.
         """
+        if mask is not None:
+            features = _masked_features(features, mask, self.p)
         return leading_frame(features, self.p)
 
     def extra_repr(self) -> str:
         return f"p={self.p}"
+
+
+@graph_break_before_2_13
+def _masked_features(features: Tensor, mask: Tensor, p: int) -> Tensor:
+    """Zeros in place of the excluded samples, which changes no singular vector."""
+    real = real_dtype(working_dtype(features, "features"))
+    if isinstance(mask, Tensor) and mask.ndim == 1:
+        mask = mask[(None,) * (features.ndim - 2)]
+    shape = *features.shape[:-2], *features.shape[-1:]
+    mask = expanded_mask(mask, shape, features.device).unsqueeze(-2)
+    counts = SampleCount(p)(mask.sum(-1, keepdim=True).to(real))[0]
+    # A compiled graph would drop the check if nothing used its result.
+    return torch.where(mask & (counts > 0), features, 0)
 
 
 class NearestFrame(ManifoldLayer):
@@ -142,14 +172,19 @@ class FrameMap(FrameLayer):
     manifold : Stiefel, Flag or Grassmann
         The manifold that the points lie on.
     n, m : int
-        The rows of a frame, before and after.
+        The rows of a frame, before and after. For subspaces m must exceed p, since a space of p
+        dimensions has only one such subspace; the layer warns once if they are equal.
+    channels : int, optional
+        The number C of separate matrices. Dimension -3 of the input then holds a point for each,
+        or one point for all.
     device, dtype : optional
         Those of the parameters, as for torch's layers.
 
     Attributes
     ----------
     weight : ManifoldParameter
-        W, or its conjugate transpose if m < n, on a `Stiefel`. It starts uniformly random.
+        W, or its conjugate transpose if m < n, on a `Stiefel`, or a stack of C of them. It starts
+        uniformly random.
 
     Raises
     ------
@@ -161,24 +196,31 @@ class FrameMap(FrameLayer):
     >>> flags = tsl.Flag((1, 2))
     >>> tsl.nn.FrameMap(flags, 64, 16)(flags.random(5, 64, 3)).shape
     torch.Size([5, 16, 3])
+    >>> tsl.nn.FrameMap(flags, 64, 16, channels=4)(flags.random(5, 1, 64, 3)).shape
+    torch.Size([5, 4, 16, 3])
     """
 
     _learned = "weight"
     _look_period, _needs_frames = 1, False
     weight: geoopt.ManifoldParameter
+    channels: int | None = None  # for a pickle that lacks it
+    _has_warned = False
 
     def __init__(
         self,
         manifold: geoopt.Manifold,
         n: int,
         m: int,
+        channels: int | None = None,
         *,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__(manifold)
         self.n, self.m = require_count("n", n), require_count("m", m)
-        self._learn(device, dtype, n=max(n, m), m=min(n, m))
+        self.channels = None if channels is None else require_count("channels", channels)
+        stack = {} if channels is None else {"channels": channels}
+        self._learn(device, dtype, **stack, n=max(n, m), m=min(n, m))
 
     def _parameter_manifold(self) -> geoopt.Manifold:
         return Stiefel()
@@ -189,20 +231,38 @@ class FrameMap(FrameLayer):
         Parameters
         ----------
         x : Tensor
-            Points, ``(..., n, p)``, with p at most m.
+            Points, ``(..., n, p)``, with p at most m. With channels, ``(..., C, n, p)`` or
+            ``(..., 1, n, p)``.
 
         Returns
         -------
         Tensor
-            Points, ``(..., m, p)``.
+            Points, ``(..., m, p)``. With channels, ``(..., C, m, p)``.
 
         Raises
         ------
         ValueError, TypeError
             If x is no point of that shape, or has another dtype than the layer.
         """
+        if self.channels is not None:
+            require_channels(x, self.channels, or_one=True)
         weight = self._watched_frames()
-        return map_frame(self.manifold, weight.mH if self.m < self.n else weight, x)
+        y = map_frame(self.manifold, weight.mH if self.m < self.n else weight, x)
+        is_subspace = len(unscaled(self.manifold)._geometry(y).blocks) == 1
+        if is_subspace and y.shape[-1] == self.m and not self._has_warned:
+            self._has_warned = _warn_of_one_image()
+        return y
 
     def extra_repr(self) -> str:
-        return f"n={self.n}, m={self.m}"
+        return f"n={self.n}, m={self.m}" + (f", channels={self.channels}" if self.channels else "")
+
+
+@torch.compiler.assume_constant_result  # so a compiler calls it while it traces
+def _warn_of_one_image() -> bool:
+    warnings.warn(
+        "FrameMap sends every subspace to the same point, since m = p. Its sizes are n and m, the "
+        "rows before and after; choose an m that is larger than p.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return True

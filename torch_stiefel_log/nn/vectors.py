@@ -18,7 +18,7 @@ from ..linalg.factorisations import svd
 from ..linalg.matrices import dot, in_double, safe_root, unit_scale
 from ..manifolds.inputs import working_dtype
 from ..manifolds.scaling import unscaled
-from .fitting import flat_labels
+from .inputs import flat_labels
 from .parameters import Device, FrameLayer
 
 # A logit spans [0, scale], which must let one class outweigh hundreds of others.

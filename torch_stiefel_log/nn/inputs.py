@@ -1,9 +1,33 @@
-"""The checks on the data that a layer's `fit` starts from."""
+"""Checks on what layers are given: masks, channels, and the data of a `fit`."""
 
 import torch
 from torch import Tensor
 
-from ..manifolds.inputs import require_alike
+from ..manifolds.inputs import require_alike, working_dtype
+
+
+def expanded_mask(mask: Tensor, shape: tuple[int, ...], device: torch.device) -> Tensor:
+    """The mask in this shape. It must have every dimension, so that none is taken for another."""
+    if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
+        raise TypeError("mask must be a tensor of dtype torch.bool, true for what counts.")
+    if mask.ndim != len(shape) or any(
+        own != 1 and own != size for own, size in zip(mask.shape, shape, strict=True)
+    ):
+        raise ValueError(
+            f"mask must have shape {tuple(shape)}, not {tuple(mask.shape)}. To share it along a "
+            "dimension, give it the size 1 there, as mask[:, None] does for the second."
+        )
+    return mask.to(device).expand(shape)
+
+
+def require_channels(x: Tensor, channels: int, or_one: bool = False) -> None:
+    working_dtype(x, "x")
+    if x.ndim < 3 or not (x.shape[-3] == channels or (or_one and x.shape[-3] == 1)):
+        shared = ", or (..., 1, n, p) as from x.unsqueeze(-3)" if or_one else ""
+        raise ValueError(
+            f"With channels={channels}, x must have shape (..., {channels}, n, p){shared}, "
+            f"not {tuple(x.shape)}."
+        )
 
 
 def flat_points(x: Tensor, frames: Tensor, item: tuple[int, ...]) -> Tensor:
