@@ -1,10 +1,25 @@
 """Tables and pictures."""
 
+import itertools
 import statistics
+import unicodedata
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from matplotlib.figure import Figure
+
+
+def to_ascii(text: str) -> str:
+    """What a terminal with any code page can print."""
+    text = unicodedata.normalize("NFKD", text.replace("±", "+/-").replace("π", "pi"))
+    letters = "".join(each for each in text if not unicodedata.combining(each))
+    return letters.encode("ascii", "backslashreplace").decode()
+
+
+def aligned(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [[to_ascii(str(cell)) for cell in line] for line in [header, *rows]]
+    widths = [max(map(len, column)) for column in itertools.zip_longest(*lines, fillvalue="")]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -14,14 +29,15 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 def save_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
+    rows = list(rows)
     path.write_text(markdown(header, rows), encoding="utf-8")
-    print(f"{path.read_text(encoding='utf-8')}Saved {path}")
+    print(f"{aligned(header, rows)}\nSaved {to_ascii(str(path))}")
 
 
 def save_figure(path: Path, figure: Figure) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=110, bbox_inches="tight")
-    print(f"Saved {path}")
+    print(f"Saved {to_ascii(str(path))}")
 
 
 def spread(values: Sequence[float], digits: int = 1) -> str:
