@@ -11,6 +11,7 @@ from scipy.interpolate import CubicSpline, make_interp_spline
 
 import torch_stiefel_log as tsl
 
+from ..support.lines import LINES, lines
 from ..support.samples import (
     F32,
     F64,
@@ -26,15 +27,7 @@ from ..support.samples import (
     tangents,
 )
 
-LINES = tsl.Grassmann()
 FLAT = {"spline": CubicSpline, "geodesic": lambda *data: make_interp_spline(*data, k=1)}
-
-
-def lines(angles):
-    """With random signs, as an SVD gives them."""
-    angles = torch.as_tensor(angles, dtype=F64)
-    vectors = torch.stack([angles.cos(), angles.sin()], -1).unsqueeze(-1)
-    return other_representative(LINES, vectors)
 
 
 @settings(max_examples=20)

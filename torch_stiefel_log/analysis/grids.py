@@ -12,10 +12,12 @@ import geoopt
 
 from ..arguments import require_choice
 from ..autograd.modes import compiler_disabled
+from ..autograd.private import is_tracing, is_transformed
 from ..manifolds.inputs import prepare, require_points
 from ..manifolds.scaling import unscaled
+from .cells import largest_angles, warn_of_far_queries, warn_of_jumps
 from .interpolation import Curve, neighbour_logs, pieces
-from .times import as_times, checked_times, require_within
+from .times import as_times, checked_times, require_within, warn_of_close_times
 
 GridMethod = Literal["geodesic", "spline"]
 
@@ -48,9 +50,14 @@ class Surface:
         ValueError
             For another shape, for a value that is not finite, or for one outside a grid that was
             built without ``extrapolate``.
+
+        Warns
+        -----
+        RuntimeWarning
+            With the queries at which some neighbours are too far apart.
         """
         first, manifold, d = self.first, self.first.manifold, len(self.axes)
-        queries = as_times(queries, "queries", first.times.device)
+        queries = as_times(queries, "queries", first.times)
         if queries.shape[-1:] != (d,):
             raise ValueError(
                 f"queries must have shape (Q, {d}), with one column for each axis, "
@@ -59,10 +66,13 @@ class Surface:
         columns = queries.reshape(-1, d).unbind(1)
         for k, (t, axis) in enumerate(zip(columns, self.axes, strict=True)):
             require_within(t, axis, first.extrapolate, f"queries[..., {k}]", f"axes[{k}]")
-        points, own = first._at(columns[0]), torch.arange(len(columns[0]), device=queries.device)
-        for t, axis in zip(columns[1:], self.axes[1:], strict=True):
+        points = first._at(columns[0])
+        own = torch.arange(len(points), device=points.device)
+        for k, (t, axis) in enumerate(zip(columns[1:], self.axes[1:], strict=True), 1):
             nodes = points.movedim(1, 0)
             logs = manifold.logmap(nodes[:-1], nodes[1:])
+            if _can_branch():
+                warn_of_far_queries(manifold, logs, k)
             bases, terms = pieces(manifold, axis, nodes, logs, self.method)
             points = Curve(manifold, axis, bases, terms, first.dtype)._at(t, own)
         return points.reshape(queries.shape[:-1] + points.shape[1:]).to(first.dtype)
@@ -112,7 +122,10 @@ def interpolate_grid(
     Warns
     -----
     RuntimeWarning
-        With the indices of neighbours, along any axis, that are too far apart; see `interpolate`.
+        With the indices of neighbours, along any axis, that are too far apart, or of
+        values that are too close; see `interpolate`. Also of neighbours that get too far apart
+        inside a cell, where the surface may jump. That search follows the lines of the grid, within
+        its bounds, and is skipped inside a transform of ``torch.func`` or a trace.
 
     Examples
     --------
@@ -131,17 +144,33 @@ def interpolate_grid(
     (points,), dtype = prepare(manifold.blocks, points=points)
     axes = _checked_axes(axes, points)
     points = require_points(points, "points")
-    logs = neighbour_logs(manifold, points, 0)
-    for k in range(1, len(axes)):  # only to name the neighbours that are in trouble
-        neighbour_logs(manifold, points.detach(), k)
-    bases, terms = pieces(manifold, axes[0], points, logs, method)
-    return Surface(Curve(manifold, axes[0], bases, terms, dtype, extrapolate), axes, method)
+    for k, axis in enumerate(axes):
+        warn_of_close_times(axis, f"axes[{k}]", dtype, method == "spline", extrapolate)
+
+    def curves(k: int, nodes: Tensor, logs: Tensor) -> Curve:
+        bases, terms = pieces(manifold, axes[k], nodes.movedim(k, 0), logs.movedim(k, 0), method)
+        return Curve(manifold, axes[k], bases, terms, dtype, extrapolate)
+
+    first = curves(0, points, neighbour_logs(manifold, points, 0))
+    # The later axes are only checked here, since their curves depend on the query.
+    constant = points.detach()
+    later = [neighbour_logs(manifold, constant, k) for k in range(1, len(axes))]
+    if _can_branch():
+        angles = [largest_angles(logs) for logs in later]
+        for k in range(len(later)):
+            warn_of_jumps(curves(k, constant, later[k - 1]) if k else first, k, angles[k:])
+    return Surface(first, axes, method)
+
+
+def _can_branch() -> bool:
+    """Whether Python may branch on the points' values, which `vmap` and a trace forbid."""
+    return not (is_transformed() or is_tracing())
 
 
 def _checked_axes(axes: object, points: Tensor) -> tuple[Tensor, ...]:
     if not isinstance(axes, Sequence | np.ndarray | Tensor) or getattr(axes, "ndim", 1) == 0:
         raise TypeError(f"axes must be a sequence of axes, not {type(axes).__name__}.")
-    given = [as_times(axis, f"axes[{k}]", points.device) for k, axis in enumerate(axes)]
+    given = [as_times(axis, f"axes[{k}]", points) for k, axis in enumerate(axes)]
     if not given or any(axis.ndim != 1 or len(axis) < 2 for axis in given):
         raise ValueError(
             "axes must hold one or more axes, each a vector of at least two values, but their "
@@ -155,5 +184,5 @@ def _checked_axes(axes: object, points: Tensor) -> tuple[Tensor, ...]:
             f"for each axis, not {tuple(points.shape)}."
         )
     return tuple(
-        checked_times(axis, f"axes[{k}]", len(axis), points.device) for k, axis in enumerate(given)
+        checked_times(axis, f"axes[{k}]", len(axis), points) for k, axis in enumerate(given)
     )

@@ -18,12 +18,13 @@ from ..autograd.maps.closed_forms import Project
 from ..autograd.maps.interpolation_checks import FarCheck, name_neighbours
 from ..autograd.maps.log import Log
 from ..autograd.modes import compiler_disabled
+from ..linalg.devices import convert
 from ..manifolds.base import FrameManifold
 from ..manifolds.inputs import prepare, real_dtype, require_points
 from ..manifolds.scaling import unscaled
 from ..solvers.failure import ConvergenceError
 from .spline import spline_velocities
-from .times import as_times, checked_times, elapsed, locate, require_within
+from .times import as_times, checked_times, elapsed, locate, require_within, warn_of_close_times
 
 Method = Literal["geodesic", "spline", "hermite"]
 
@@ -59,16 +60,18 @@ class Curve:
             For a time that is not finite, or that lies outside the first and the last of a curve
             that was built without ``extrapolate``.
         """
-        t = as_times(t, "t", self.times.device)
+        t = as_times(t, "t", self.times)
         require_within(t, self.times, self.extrapolate, "t", "the times")
         return self._at(t).to(self.dtype)
 
     def _at(self, t: Tensor, *items: Tensor) -> Tensor:
         """With `items`, which index the batch, each time has a curve of its own."""
         piece, share = locate(t, self.times)
-        index = piece, *items
+        return self._on_pieces((piece.to(self.bases.device), *items), share)
+
+    def _on_pieces(self, index: tuple[Tensor, ...], share: Tensor) -> Tensor:
         share = share.reshape(share.shape + (1,) * (self.bases.ndim - len(index)))
-        share = share.to(real_dtype(self.bases.dtype))
+        share = convert(share, self.bases, real_dtype(self.bases.dtype))
         tangent = self.terms[-1][index]
         for term in self.terms[-2::-1]:
             tangent = tangent * share + term[index]
@@ -131,7 +134,8 @@ def interpolate(
     RuntimeWarning
         With the indices of neighbours so far apart that another way round may be as short. That is
         where the geodesic turns some direction by 1.55 radians on flags and subspaces, or by 2.7
-        on frames.
+        on frames. Also with those of times that are so close, as a rounding is, that the slope
+        between their points is noise, if a spline or an extrapolation would use that slope.
 
     Examples
     --------
@@ -166,7 +170,8 @@ def interpolate(
     if slopes:
         project = Project(("points", "velocities"), manifold._geometry(points), 0)
         velocities = project(points, slopes[0])[0]
-    times = checked_times(times, "times", len(points), points.device)
+    times = checked_times(times, "times", len(points), points)
+    warn_of_close_times(times, "times", dtype, method == "spline", extrapolate)
     logs = neighbour_logs(manifold, points, 0)
     bases, terms = pieces(manifold, times, points, logs, method, velocities)
     return Curve(manifold, times, bases, terms, dtype, extrapolate)
@@ -202,7 +207,7 @@ def pieces(
     steps = elapsed(times[1:], times[:-1]).reshape(-1, *[1] * (points.ndim - 1))
     if velocities is None:  # a spline has no unit of time, so it takes one whose squares fit
         steps = steps / steps.detach().max()
-    steps = steps.to(real_dtype(points.dtype))
+    steps = convert(steps, points, real_dtype(points.dtype))
     if velocities is None:
         velocities = spline_velocities(manifold, points, logs, steps)
     middles, chord = manifold.geodesic_flow(0.5, points[:-1], logs)

@@ -9,8 +9,9 @@ import geoopt
 
 from ..arguments import require_count
 from ..autograd.modes import compiler_disabled, exact_arithmetic
-from ..linalg.factorisations import svd
-from ..linalg.matrices import dot, from_real_vectors, real_vectors
+from ..linalg.devices import convert
+from ..linalg.factorisations import svd_in_double
+from ..linalg.matrices import dot, from_real_vectors, in_precision_of, real_vectors
 from ..manifolds.base import FrameManifold
 from ..manifolds.inputs import as_real_tensor, real_dtype
 from ..manifolds.mean import frechet_mean
@@ -83,7 +84,7 @@ class TangentPCA:
                 f"coordinates must have shape (..., {len(self.variances)}), "
                 f"not {tuple(coordinates.shape)}."
             )
-        scaled = coordinates.to(self.variances)[..., None, None]
+        scaled = convert(coordinates, self.variances)[..., None, None]
         parts = zip(scaled.unbind(-3), self.directions, strict=True)
         return self.manifold.expmap(self.mean, sum((c * d for c, d in parts), 0 * self.mean))
 
@@ -150,7 +151,9 @@ def tangent_pca(manifold: geoopt.Manifold, points: Tensor, components: int) -> T
 
     with exact_arithmetic(mean):
         flat = real_vectors(with_metric(manifold.logmap(mean, points), 0.5))
-        scores, values, axes = svd(flat / (len(flat) - 1) ** 0.5)
+        # In single precision, LAPACK's sums over the long side would lose their digits.
+        factors = svd_in_double(flat / (len(flat) - 1) ** 0.5)
+        scores, values, axes = (in_precision_of(flat, z) for z in factors)
         noise = manifold._settings().tolerance(mean) * manifold.alpha0**0.5
         if (rank := int((values > noise).sum())) < components:
             raise ValueError(
