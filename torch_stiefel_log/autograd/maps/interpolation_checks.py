@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from ...geometry.cut_locus import doubt_limits
-from ...geometry.frames import item_indices, name_items
+from ...geometry.frames import item_indices, name_items, require_finite
 from ...geometry.metric import Geometry
 from ...linalg.matrices import spectral_norm_below
 from ..function import Tensors
@@ -42,6 +42,32 @@ class Shares(ClosedForm):
                 f"{name_items('set', broken)}: the weights sum to zero, or to under "
                 f"{_CANCELLED:g} of their sizes, so they define no mean. Weights that interpolate "
                 "sum to one."
+            )
+        return super().value(*inputs)
+
+
+@register_serializable
+@dataclass(frozen=True)
+class Coordinates(ClosedForm):
+    """(coordinates in a span, the share of each matrix that they miss) -> the coordinates."""
+
+    name: str
+    slack: float
+
+    def formula(self, order: int, *inputs: Tensor) -> Tensor:
+        return inputs[0].clone()
+
+    def fake_outputs(self, *inputs: Tensor) -> Tensors:
+        return (inputs[0].new_empty(inputs[0].shape),)
+
+    def value(self, *inputs: Tensor) -> Tensors:
+        coordinates, missed = inputs
+        require_finite(coordinates, self.name)
+        if (outside := missed > self.slack).any():
+            raise ValueError(
+                f"{name_items(self.name, outside)}: outside the joint span, by up to "
+                f"{float(missed.max()):.1e} of the matrix's norm. Build the JointSpan from all "
+                "that you will encode."
             )
         return super().value(*inputs)
 
