@@ -8,6 +8,7 @@ from torch import Tensor
 from .. import tuning
 from ..linalg.batches import cross_gram
 from ..linalg.batches import gram as gram_of
+from ..linalg.devices import cholesky_ex, solve_triangular
 from ..linalg.factorisations import svd
 from ..linalg.matrices import add_identity_, epsilon, frobenius
 from ..linalg.polar import complement, upper_inverse
@@ -18,7 +19,7 @@ from .reduced import split
 
 def _sines(overlap: Tensor, lift: float | Tensor) -> tuple[Tensor, Tensor]:
     """The triangular s with s^H s = 1 + lift - M^H M, and where there is none."""
-    s, info = torch.linalg.cholesky_ex(add_identity_(gram_of(overlap).neg_(), 1 + lift), upper=True)
+    s, info = cholesky_ex(add_identity_(gram_of(overlap).neg_(), 1 + lift), upper=True)
     return s, info != 0
 
 
@@ -35,7 +36,7 @@ class CholeskyBasis:
 
     def coefficients(self, r: Tensor) -> tuple[Tensor, Tensor]:
         """C with s C = R, and an estimate of how far its use moves the end point."""
-        c = torch.linalg.solve_triangular(self.s.mH, r.mH, upper=False, left=False).mH
+        c = solve_triangular(self.s.mH, r.mH, upper=False, left=False).mH
         return c, (self._error * frobenius(c.mH @ c)).masked_fill(self._failed, torch.inf)
 
 
@@ -64,7 +65,7 @@ def tangent_in_basis(geometry: Geometry, x: Tensor, u: Tensor) -> Tangent:
     if x.shape[-2] > 2 * x.shape[-1]:
         gram = gram_of(normal)
         ridge = frobenius(gram).add_(epsilon(x)).mul_(tuning.NOISE_ROUNDINGS * epsilon(x))
-        r, info = torch.linalg.cholesky_ex(add_identity_(gram, ridge.unsqueeze(1)), upper=True)
+        r, info = cholesky_ex(add_identity_(gram, ridge.unsqueeze(1)), upper=True)
         if not info.any():
             return Tangent(x, normal @ upper_inverse(r), torch.cat([a, r], 1))
     q = complement(x, normal)

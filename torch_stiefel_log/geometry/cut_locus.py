@@ -7,12 +7,12 @@ import functools
 import math
 from typing import NamedTuple
 
-import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
 from .. import tuning
 from ..linalg.batches import rows_where
+from ..linalg.devices import cholesky_ex
 from ..linalg.factorisations import svdvals
 from ..linalg.matrices import add_identity_, frobenius, spectral_norm_below, sym
 from .lift import descends_fibre
@@ -58,7 +58,7 @@ def is_plainly_far(geometry: Geometry, overlap: Tensor) -> Tensor:
         margin = add_identity_(blocks.mH @ blocks, -(least**2))
     else:
         margin = add_identity_(sym(overlap), -least)
-    return far.logical_and_(torch.linalg.cholesky_ex(margin).info != 0)
+    return far.logical_and_(cholesky_ex(margin).info != 0)
 
 
 class DoubtLimits(NamedTuple):

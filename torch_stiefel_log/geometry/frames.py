@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .. import tuning
 from ..linalg.batches import gram
+from ..linalg.devices import det
 from ..linalg.matrices import add_identity_, epsilon, frobenius, is_double, largest
 from ..linalg.polar import inverse_root
 
@@ -104,7 +105,7 @@ def step_slack(like: Tensor) -> float:
 
 def require_same_component(overlap: Tensor, name: str) -> None:
     """For square real frames, given x^T y."""
-    opposite = torch.linalg.det(overlap) < 0
+    opposite = det(overlap) < 0
     if opposite.any():
         raise ValueError(
             f"{name_items(name, opposite)}: the frames lie in different components of "

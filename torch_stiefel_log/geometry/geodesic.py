@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .. import tuning
 from ..linalg.batches import add_broadcast_product_, cross_gram, gram, multiply_add
+from ..linalg.devices import solve_triangular
 from ..linalg.expm import skew_expm, skew_expm1
 from ..linalg.factorisations import qr
 from ..linalg.matrices import add_identity_, epsilon, frobenius, identity
@@ -118,7 +119,7 @@ def rotate_far(
     """
     p, pad = x.shape[-1], torch.nn.functional.pad
     s = qr(torch.cat([normal.detach(), identity(a).expand_as(big_a)], -2))[1]
-    q = torch.linalg.solve_triangular(s, normal, upper=True, left=False)
+    q = solve_triangular(s, normal, upper=True, left=False)
     top = torch.cat([2 * geometry.alpha * big_a, -s.mH @ gram(q)], -1)
     generator = torch.cat([top, pad(s, (0, p))], -2)
     if seen is not None:  # r is p further columns, which drive the others

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import tuning
+from .devices import convert
 from .tall import in_parts, part_length
 
 # A NamedTuple of tensors that share their first dimension.
@@ -31,7 +32,7 @@ def take(record: Record, rows: Tensor) -> Record:
 
 def put_(record: Record, rows: Tensor, part: Record) -> None:
     for field, values in zip(record, part, strict=True):
-        field.index_copy_(0, rows, values.to(field))
+        field.index_copy_(0, rows, convert(values, field))
 
 
 def choose(condition: Tensor, chosen: Record, other: Record) -> Record:
@@ -57,7 +58,7 @@ def redo(
             solve(*inputs)
             raise
         for whole, part in zip(results, parts, strict=True):
-            whole[None][index] = part.to(whole)
+            whole[None][index] = convert(part, whole)
     return list(results)
 
 

@@ -6,8 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..arguments import warn_of_two_fits
 from ..autograd.maps.closed_forms import Nearest
 from ..autograd.modes import autocast_is_on
+from ..linalg.devices import convert
 
 _WORKING_DTYPES = {
     torch.float16: torch.float32,
@@ -135,7 +137,7 @@ def real_like(values: object, name: str, like: Tensor) -> Tensor:
     dtype = real_dtype(like.dtype)
     if isinstance(values, int | float):  # which a compiler can follow
         return torch.as_tensor(float(values), dtype=dtype, device=like.device)
-    return as_real_tensor(values, name).to(like.device, dtype)
+    return convert(as_real_tensor(values, name), like, dtype)
 
 
 def prepare_times(t: float | Tensor, **named: Tensor) -> Tensor:
@@ -149,6 +151,9 @@ def prepare_times(t: float | Tensor, **named: Tensor) -> Tensor:
             f"t of shape {tuple(times.shape[:-2])} does not broadcast with the leading "
             f"dimensions of {listed}."
         )
+    leading = next(iter(named.values())).shape[:-2]
+    if isinstance(t, Tensor) and t.ndim + 2 == times.ndim and len(leading) == t.ndim + 1:
+        warn_of_two_fits("t", t.shape, leading)
     return times
 
 
