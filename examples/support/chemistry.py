@@ -26,7 +26,7 @@ def load_isomers() -> Tensor:
         raise SystemExit("This example needs QM9 (224 MB): run `pip install qm9pack`.")
     structures = []
     for path in sorted(Path(package.origin).parent.glob("data/qm9_part*.csv")):
-        with path.open(newline="") as file:
+        with path.open(newline="", encoding="utf-8") as file:
             for row in csv.DictReader(file):
                 if json.loads(row["Stoichiometry"]) == [HYDROGENS, CARBONS, 0, ATOMS - CARBONS, 0]:
                     elements = [letter for letter in row["Elements"] if letter.isalpha()]

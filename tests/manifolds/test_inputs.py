@@ -156,3 +156,13 @@ def test_results_never_alias_the_input():
     tsl.frechet_mean(tsl.Stiefel(), points).zero_()
     tsl.Stiefel().projx(points).zero_()
     assert torch.equal(points, before)
+
+
+def test_times_that_fit_two_ways_warn():
+    manifold, t = tsl.Grassmann(), torch.rand(3, dtype=torch.float64)
+    x, y = manifold.random(2, 3, 3, 5, 2, dtype=torch.float64).data
+    with pytest.warns(UserWarning, match="two ways"):
+        found = manifold.geodesic(t, x, y)
+    assert torch.equal(found, manifold.geodesic(t[None], x, y))
+    assert not torch.equal(found, manifold.geodesic(t[:, None], x, y))
+    assert torch.allclose(found[:2], manifold.geodesic(t, x[:2], y[:2]))

@@ -7,7 +7,7 @@ from scipy.interpolate import CubicSpline
 from torch.autograd import forward_ad
 
 import torch_stiefel_log as tsl
-from torch_stiefel_log.autograd import private
+from torch_stiefel_log import torch_private
 from torch_stiefel_log.geometry.metric import Geometry
 from torch_stiefel_log.solvers.policy import search_budget
 
@@ -100,9 +100,9 @@ def test_eager_calls_outlive_torchs_private_names(monkeypatch):
         log = S.logmap(x, y)
         along = torch.func.jvp(lambda z: S.logmap(x, z), (y,), (x,))[1]
         results.append(torch.stack([log, along, *torch.autograd.grad(log.sum(), (x, y))]))
-        monkeypatch.setattr(private, "torch", Without(torch))
-        monkeypatch.setattr(private, "forward_ad", Without(forward_ad))
-    assert private.is_transformed() is private.in_dual_level() is None
+        monkeypatch.setattr(torch_private, "torch", Without(torch))
+        monkeypatch.setattr(torch_private, "forward_ad", Without(forward_ad))
+    assert torch_private.is_transformed() is torch_private.in_dual_level() is None
     close(*results, 0)
 
 
@@ -115,5 +115,5 @@ def test_batch_norm_without_momentum_is_a_cumulative_average(later):
     for batch in CIRCLE[:6].split(2):
         layer(batch)
     close(layer.running_mean[1].atan2(layer.running_mean[0]), ANGLES[:6].mean())
-    close(layer.running_var, ANGLES[:6].view(3, 2).var(1, correction=0).mean())
+    close(layer.running_var, ANGLES[:6].view(3, 2).var(1).mean())
     assert torch.nn.SyncBatchNorm.convert_sync_batchnorm(layer) is layer

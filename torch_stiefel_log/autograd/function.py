@@ -16,9 +16,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..torch_private import (
+    has_tangents,
+    in_dispatch_mode,
+    in_dual_level,
+    is_tracing,
+    is_transformed,
+)
 from .modes import compiler_disabled, exact_arithmetic, recording
 from .operator import FORWARD_MODE, as_operator, register_serializable
-from .private import has_tangents, in_dispatch_mode, in_dual_level, is_tracing, is_transformed
 
 Tensors = tuple[Tensor, ...]
 

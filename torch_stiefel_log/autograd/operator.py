@@ -4,7 +4,6 @@ An operator takes only tensors and plain values, so a map travels as a text that
 and as a list of its real numbers, which a compiler may treat as symbols.
 """
 
-import contextlib
 import dataclasses
 import json
 import operator
@@ -17,7 +16,7 @@ from torch import Tensor
 from ..geometry.metric import Geometry
 from ..solvers.mean.ranks import Ranks
 from ..solvers.options import Settings, SolverOptions
-from .private import has_tangents, with_views
+from ..torch_private import has_tangents, register_for_transforms, with_views
 
 FORWARD_MODE = (
     "Dual numbers of forward mode do not pass through a compiled, exported or traced map. Use "
@@ -101,8 +100,7 @@ def _transformed(inputs: list[Tensor], text: str, reals: list[float]) -> list[Te
 
 
 _library = torch.library.Library("torch_stiefel_log", "IMPL")
-with contextlib.suppress(RuntimeError):  # the key's name is not public
-    _library.impl("evaluate", _transformed, "FuncTorchDynamicLayerFrontMode")
+register_for_transforms(_library, "evaluate", _transformed)
 
 
 @_evaluate.register_fake

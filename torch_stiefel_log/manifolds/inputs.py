@@ -67,7 +67,8 @@ def prepare(blocks: tuple[int, ...] | None, **named: Tensor) -> tuple[list[Tenso
     # Comparing symbolic sizes would tie a compiled graph to their being equal, or not.
     alike, layout = not torch.compiler.is_compiling(), (first.dtype, first.device, first.shape)
     for name, x in others:
-        alike = alike and isinstance(x, Tensor) and (x.dtype, x.device, x.shape) == layout
+        alike = alike and isinstance(x, Tensor) and not x.is_nested
+        alike = alike and (x.dtype, x.device, x.shape) == layout
         if alike:
             continue
         require_alike(first_name, first, name, x)
