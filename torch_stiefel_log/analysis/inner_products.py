@@ -41,7 +41,7 @@ def inner_product(inner: Any, bases: Tensor) -> InnerProduct:
         inner = _as_array(inner, n, bases)
         diagonal = _in_double_like(inner if inner.ndim == 1 else inner.diagonal(), like)
         apply = _multiplier(inner, diagonal)
-    diagonal = _require_finite(diagonal).real.masked_fill(_is_not_real(diagonal), 0)
+    diagonal = _require_finite(diagonal).real
     if not (diagonal > 0).all():
         raise ValueError(
             f"inner is not positive definite, since row {int((diagonal <= 0).nonzero()[0])} has no "
@@ -50,10 +50,6 @@ def inner_product(inner: Any, bases: Tensor) -> InnerProduct:
     product = InnerProduct(apply, diagonal.sqrt().unsqueeze(1))
     _require_symmetric(product, _probes(n, like))
     return product
-
-
-def _is_not_real(values: Tensor) -> Tensor:
-    return (values - values.real).abs() > _ASYMMETRY * values.abs()
 
 
 def _probes(n: int, like: Tensor) -> Tensor:
