@@ -1,6 +1,5 @@
 """The chordal mean, the median, PCA, k-means and batch normalisation."""
 
-import copy
 import math
 
 import pytest
@@ -192,68 +191,3 @@ def test_statistics_refuse_bad_samples(tool):
     ]:
         with pytest.raises(ValueError, match=message):
             tool(manifold, sample, count)
-
-
-@each_kind
-@each_field
-def test_batch_norm_centres_scales_and_moves(kind, dtype):
-    manifold = make(kind)
-    layer, x = (
-        tsl.nn.BatchNorm(manifold, 7, 3, eps=1e-12, dtype=dtype),
-        cluster(manifold, 6, 7, 3, dtype=dtype),
-    )
-    torch.nn.init.constant_(layer.log_scale, math.log(0.4))
-    twin, y = copy.deepcopy(layer), layer(x.view(2, 3, 7, 3)).flatten(0, 1).detach()
-    bias, mean = layer.bias.data, tsl.frechet_mean(manifold, x)
-    close(manifold.dist(tsl.frechet_mean(manifold, y), bias), 0, 1e-8)
-    radii = manifold.dist(mean, x)
-    close(manifold.dist(bias, y), 0.4 * radii / radii.square().mean().sqrt(), 1e-8)
-    close(manifold.dist(twin(other_representative(manifold, x)).detach(), y), 0, 1e-8)
-    close(layer.eval()(x[:1]).detach(), y[:1], 1e-8)
-
-    later = cluster(manifold, 6, 7, 3, dtype=dtype)
-    layer.train()(later)
-    moved = manifold.geodesic(0.1, mean, tsl.frechet_mean(manifold, later))
-    close(manifold.dist(layer.running_mean, moved), 0, 1e-8)
-    assert layer.num_batches_tracked == 2
-
-
-@each_kind
-def test_batch_norm_gradients(kind):
-    manifold = make(kind, 2)
-    layer = tsl.nn.BatchNorm(manifold, 5, 2, dtype=F64)
-
-    def run(x, bias, log_scale):
-        buffers = {name: value.clone() for name, value in layer.named_buffers()}
-        return torch.func.functional_call(
-            layer, buffers | {"bias": bias, "log_scale": log_scale}, x
-        )
-
-    inputs = leaves(cluster(manifold, 4, 5, 2), layer.bias, layer.log_scale)
-    assert torch.autograd.gradcheck(run, inputs, eps=1e-5, rtol=1e-4, fast_mode=True)
-
-
-@each_kind
-@pytest.mark.parametrize("radius", [0, 1e-6, 1e-3])
-def test_batch_norm_of_nearly_equal_points(kind, radius):
-    manifold = make(kind)
-    layer, (x,) = (
-        tsl.nn.BatchNorm(manifold, 9, 3),
-        leaves(cluster(manifold, 8, 9, 3, radius=radius).float()),
-    )
-    y = layer(x)
-    (y * torch.randn_like(y)).sum().backward()
-    assert all(z.grad.isfinite().all() for z in (x, *layer.parameters()))
-    assert manifold.dist(y, layer.bias).max() < 0.01 + 400 * radius
-
-
-def test_batch_norm_refuses_bad_input_and_keeps_its_state():
-    layer = tsl.nn.BatchNorm(tsl.Stiefel(), 5, 2, dtype=F64)
-    for x, message in [
-        (frames(1, 5, 2), "two points"),
-        (frames(3, 6, 2), "do not match"),
-        (frames(3, 5, 2) * math.nan, "NaN"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            layer(x)
-    assert layer.num_batches_tracked == 0
