@@ -12,9 +12,9 @@ import geoopt
 
 from ..arguments import require_choice
 from ..autograd.modes import compiler_disabled
-from ..autograd.private import is_tracing, is_transformed
 from ..manifolds.inputs import prepare, require_points
 from ..manifolds.scaling import unscaled
+from ..torch_private import is_tracing, is_transformed
 from .cells import largest_angles, warn_of_far_queries, warn_of_jumps
 from .interpolation import Curve, neighbour_logs, pieces
 from .times import as_times, checked_times, require_within, warn_of_close_times

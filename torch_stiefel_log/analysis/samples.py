@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..autograd.private import is_tracing
 from ..manifolds.base import FrameManifold
 from ..manifolds.inputs import prepare, require_points
+from ..torch_private import is_tracing
 
 
 def checked_sample(manifold: FrameManifold, points: Tensor) -> tuple[Tensor, torch.dtype]:

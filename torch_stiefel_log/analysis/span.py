@@ -91,7 +91,8 @@ class JointSpan:
                 f"{tuple(bases.shape)}; a vector is (n, 1)."
             )
         bases = bases.detach()
-        require_finite(bases, "bases")
+        if not bases.sum().isfinite():  # which needs no temporary as large as the bases
+            require_finite(bases, "bases")
         with torch.no_grad(), exact_arithmetic(bases):
             product = inner_product(inner, bases)
             self._scales = product.scales
