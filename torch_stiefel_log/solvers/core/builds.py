@@ -40,8 +40,9 @@ def load(is_complex: bool) -> Any:
 def has_core() -> bool:
     """Whether this installation has a compiled core that this processor can run.
 
-    The core only adds speed. Installing compiles it if GCC or Clang is there, and goes on without
-    it otherwise; ``pip install -v`` shows the compiler's messages.
+    The core only adds speed. Installing compiles it with GCC or Clang, or on Windows with the
+    ``ziglang`` that pip brings. If that fails, the install goes on without it, and
+    ``pip install -v`` shows the compiler's messages.
 
     Returns
     -------
@@ -62,6 +63,7 @@ def require_core() -> None:
     if not has_core():
         raise RuntimeError(
             'backend="native" needs the compiled core, which this installation lacks. Install '
-            "GCC or Clang with C++17, and reinstall with `pip install -v --force-reinstall "
-            '--no-deps --no-cache-dir`, which shows the compiler\'s messages. Or use "auto".'
+            "GCC or Clang with C++17 (Windows needs neither), and reinstall with `pip install -v "
+            "--force-reinstall --no-deps --no-cache-dir`, which shows the compiler's messages. "
+            'Or use "auto".'
         )
