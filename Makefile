@@ -7,11 +7,15 @@ READY := $(VENV)/.built
 CORE := $(wildcard csrc/*/*) csrc/write_tuning.py torch_stiefel_log/tuning.py setup.py
 
 .PHONY: demo test soak lint strict-core sanitize examples kv-cache molecules paper bench
-.PHONY: docs fine-tune reduced-models check-deepspeed check-gpu
+.PHONY: docs wrist-comparison fine-tune reduced-models check-deepspeed check-gpu check-windows
 .PHONY: compilers check-arm wheel check-package check-oldest check-newest check-install
 
+# CONFIG may name a config of your own, such as one that reads your recordings.
 demo: $(READY)
-	$(BIN)/python examples/digits.py configs/digits.toml
+	$(BIN)/python examples/wrist.py $(or $(CONFIG),configs/wrist.toml)
+
+wrist-comparison: $(READY)
+	$(BIN)/python examples/wrist.py configs/wrist_comparison.toml
 
 test: $(READY)
 	$(BIN)/python -m pytest -q -n 2
@@ -47,6 +51,7 @@ wheel: $(INSTALLED)
 	bash .ci/wheel $(BIN)/python
 
 examples: $(READY)
+	$(BIN)/python examples/digits.py configs/digits.toml
 	$(BIN)/python examples/hermite.py configs/hermite.toml
 	$(BIN)/python examples/indian_pines.py configs/indian_pines.toml
 	$(BIN)/python examples/stiefel_weights.py configs/stiefel_weights.toml
@@ -94,11 +99,14 @@ check-deepspeed:
 check-gpu: $(READY)
 	bash .ci/check-gpu $(BIN)/python $(DEVICE)
 
+check-windows: $(INSTALLED)
+	bash .ci/check-windows $(BIN)/python
+
 check-newest: $(INSTALLED)
-	bash .ci/check-newest $(BIN)/uv $(PYTHON) tests
+	bash .ci/check-newest $(BIN)/python $(PYTHON) tests
 
 check-install: $(INSTALLED)
-	bash .ci/check-newest $(BIN)/uv $(PYTHON) readme
+	bash .ci/check-newest $(BIN)/python $(PYTHON) readme
 
 # The core is left to the next rule, so that it is compiled once.
 $(INSTALLED): pyproject.toml requirements-dev.txt
