@@ -155,4 +155,5 @@ def test_random_frames_need_no_values():
 def test_no_other_file_calls_a_factorisation_that_can_raise():
     raw = re.compile(r"torch\.linalg\.(eig|svd|qr|pinv|lstsq|(solve|cholesky|inv)\b)")
     files = (ROOT / "torch_stiefel_log").rglob("*.py")
-    assert [path.name for path in files if raw.search(path.read_text())] == ["factorisations.py"]
+    callers = [path.name for path in files if raw.search(path.read_text("utf-8"))]
+    assert callers == ["factorisations.py"]

@@ -29,7 +29,7 @@ from ..support.samples import (
     make,
     needs_core,
 )
-from ..support.scripts import run_python
+from ..support.scripts import not_on_windows, run_python
 
 
 @needs_core
@@ -186,6 +186,7 @@ def distances(pairs):
 
 
 @needs_core
+@not_on_windows("it has no fork")
 @pytest.mark.filterwarnings("ignore:.*fork.*", "ignore:This DataLoader will create")
 def test_forked_workers(monkeypatch):
     """Only the core gets two threads: torch's own pool does not survive a fork."""

@@ -9,16 +9,17 @@ import warnings
 import torch
 import torch.distributed as dist
 
-from .scripts import ROOT
+from .scripts import ROOT, not_on_windows
 
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+needs_loopback = not_on_windows("Gloo is held to the loopback interface by its Unix name")
 
 
 def run_two_ranks(module, folder):
     logs = [folder / f"{rank}.log" for rank in range(2)]
     ranks = []
     for rank, log in enumerate(logs):
-        with log.open("w") as file:
+        with log.open("wb") as file:
             command = [sys.executable, "-Xfaulthandler", "-m", module, str(rank), folder / "store"]
             env = os.environ | LOOPBACK
             ranks.append(subprocess.Popen(command, cwd=ROOT, env=env, stdout=file, stderr=file))
@@ -27,7 +28,7 @@ def run_two_ranks(module, folder):
     finally:
         for rank in ranks:
             rank.kill()
-    outputs = [log.read_text() for log in logs]
+    outputs = [log.read_text("utf-8", "replace") for log in logs]
     assert all("agreed" in output for output in outputs), "\n".join(outputs)
     assert codes == [0, 0]
 
