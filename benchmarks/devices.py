@@ -80,7 +80,7 @@ def _milliseconds(case: Case, device: torch.device, rounds: int) -> float:
 
     def finished() -> None:
         work()
-        torch.get_device_module(device).synchronize(device)
+        torch.zeros(1, device=device).item()  # which waits for the device
 
     finished()
     return 1000 * statistics.median(seconds(finished, time.perf_counter) for _ in range(rounds))
