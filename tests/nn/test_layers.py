@@ -1,3 +1,5 @@
+import itertools
+
 import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
@@ -107,6 +109,7 @@ def test_a_subspace_has_its_true_derivatives_across_an_inner_tie():
 @each_kind
 @each_field
 @pytest.mark.parametrize("m", [3, 5, 9])
+@pytest.mark.filterwarnings("ignore:FrameMap sends every subspace")
 def test_frame_map_respects_the_flag(kind, m, dtype):
     manifold, x = make(kind), frames(2, 7, 3, dtype=dtype)
     layer = tsl.nn.FrameMap(manifold, 7, m, dtype=dtype)
@@ -119,6 +122,36 @@ def test_frame_map_respects_the_flag(kind, m, dtype):
     close(layer(other), y @ (x.mH @ other))
     assert gradcheck(layer, leaves(x), fast_mode=True)
     assert gradgradcheck(layer, leaves(x), fast_mode=True)
+
+
+@each_kind
+@each_field
+@pytest.mark.parametrize(("given", "m"), [(1, 5), (2, 9)])
+def test_each_channel_of_a_frame_map_is_a_plain_one(kind, dtype, given, m):
+    manifold, (x,) = make(kind), leaves(frames(3, given, 7, 3, dtype=dtype))
+    layer = tsl.nn.FrameMap(manifold, 7, m, channels=2, dtype=dtype)
+    plain = tsl.nn.FrameMap(manifold, 7, m, dtype=dtype)
+
+    def run(module, weight, points):
+        return torch.func.functional_call(module, {"weight": weight}, points)
+
+    pairs = zip(layer.weight, x.expand(3, 2, 7, 3).unbind(1), strict=True)
+    y, expected = layer(x), torch.stack([run(plain, *pair) for pair in pairs], 1)
+    close(y, expected)
+    probe, inputs = torch.randn_like(y), (x, layer.weight)
+    gradients = (torch.autograd.grad(z, inputs, probe) for z in (y, expected))
+    torch.testing.assert_close(*gradients)
+
+
+def test_a_frame_map_to_one_point_warns_once():
+    x = frames(2, 5, 3)
+    for manifold in (tsl.Grassmann(), tsl.Flag((3,))):
+        layer = tsl.nn.FrameMap(manifold, 5, 3, dtype=F64)
+        with pytest.warns(RuntimeWarning, match="same point") as caught:
+            close(manifold.dist(layer(x[0]), layer(x[1])), 0, 1e-7)
+        assert len(caught) == 1
+    for manifold, m in [(tsl.Grassmann(), 4), (make("flag"), 3), (make("full flag"), 3)]:
+        assert manifold.dist(*tsl.nn.FrameMap(manifold, 5, m, dtype=F64)(x)) > 0.01
 
 
 def test_frame_map_survives_an_image_of_low_rank():
@@ -145,6 +178,43 @@ def test_charts_and_prototypes(kind):
     assert all(z.grad.abs().max() > 1e-3 for z in (log.base, layer.prototypes))
 
 
+@each_field
+@pytest.mark.parametrize("blocks", [(4,), (1, 3), (2, 1, 1), (1, 1, 1, 1)])
+def test_a_projector_is_the_mean_of_the_nested_ones(blocks, dtype):
+    manifold = tsl.Grassmann() if len(blocks) == 1 else tsl.Flag(blocks)
+    layer, a = tsl.nn.Projector(manifold), torch.randn(2, 6, 4, dtype=dtype)
+    x = other_representative(manifold, manifold.orthonormalise(a))
+    spans = [a[..., :end] for end in itertools.accumulate(blocks)]
+    close(layer(x), sum(span @ torch.linalg.pinv(span) for span in spans) / len(blocks))
+    for point in (x, x + 1e-4 * a):  # which has drifted
+        assert gradcheck(layer, leaves(point), check_forward_ad=True, fast_mode=True)
+    assert gradgradcheck(layer, leaves(x), fast_mode=True)
+
+
+@each_kind
+@each_field
+def test_nearest_frame_is_the_polar_factor(kind, dtype):
+    layer, a = tsl.nn.NearestFrame(make(kind)), torch.randn(2, 5, 3, dtype=dtype)
+    left, _, right = torch.linalg.svd(a, full_matrices=False)
+    close(layer(a), left @ right)
+    assert gradcheck(layer, leaves(a), fast_mode=True)
+
+
+@each_kind
+@each_field
+def test_chordal_prototypes(kind, dtype):
+    manifold, x = make(kind, alpha0=3.0), frames(4, 7, 3, dtype=dtype)
+    plain, squared = (
+        tsl.nn.PrototypeDistance(manifold, 7, 3, 2, squared=each, chordal=True, dtype=dtype)
+        for each in (False, True)
+    )
+    squared.load_state_dict(plain.state_dict())
+    close(plain(x), manifold.chordal_dist(x[:, None], plain.prototypes))
+    close(squared(x), plain(x) ** 2)
+    assert gradcheck(plain, leaves(x), fast_mode=True)
+    assert gradgradcheck(squared, leaves(squared.prototypes), fast_mode=True)  # at distance zero
+
+
 def test_square_prototypes_start_in_one_component():
     assert tsl.nn.PrototypeDistance(tsl.Stiefel(), 3, 3, 20)(torch.eye(3)).shape == (20,)
 
@@ -161,6 +231,9 @@ def test_square_prototypes_start_in_one_component():
         (lambda m: tsl.nn.FrechetConv1d(m, 1, 1, 5)(frames(1, 4, 5, 3)), "at least"),
         (lambda m: tsl.nn.FrameMap(m, 6, 4)(frames(5, 3)), r"\(..., 6, p\)"),
         (lambda m: tsl.nn.FrameMap(m, 6, 4)(torch.ones(6, 3)), "off the manifold"),
+        (lambda m: tsl.nn.FrameMap(m, 6, 4, channels=2)(frames(3, 6, 3)), r"unsqueeze\(-3\)"),
+        (lambda m: tsl.nn.FrameMap(m, 6, 4, channels=0), "channels must be at least 1"),
+        (lambda m: tsl.nn.Projector(m)(torch.ones(6, 3)), "off the manifold"),
         (lambda m: tsl.nn.Log(m, 6, 2), "sum to 3"),
         (lambda _: tsl.nn.LeadingFrame(3)(torch.ones(5, 2)), "at least p = 3"),
         (lambda _: tsl.nn.LeadingFrame(1)(torch.ones(5, 2) / 0), "NaN or inf"),
@@ -169,3 +242,8 @@ def test_square_prototypes_start_in_one_component():
 def test_bad_use_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call(make("flag"))
+
+
+def test_a_projector_of_frames_names_flatten():
+    with pytest.raises(TypeError, match="Flatten"):
+        tsl.nn.Projector(tsl.Stiefel())

@@ -106,10 +106,22 @@ def test_both_kinds_of_weights_lie_along_a_pools_dim(shape):
     close(first(points, None, weights), last(points.transpose(0, 1), None, weights.t()), 1e-9)
 
 
+def test_a_pool_says_what_is_read_as_something_else():
+    pool, points = tsl.nn.FrechetMeanPool(tsl.Stiefel()), cluster(tsl.Stiefel(), 2, 2, 3, 4, 2)
+    mask = torch.tensor([[True, False, False], [True] * 3])
+    with pytest.raises(TypeError, match="weights="):
+        pool(points, mask.double())
+    for arguments in ({"mask": mask}, {"weights": mask.double()}):
+        ((name, value),) = arguments.items()
+        with pytest.warns(UserWarning, match=rf"write {name}\[:, None, :\]"):
+            pool(points, **arguments)
+        close(pool(points, **{name: value[:, None, :]})[0], points[0, :, 0])
+
+
 def test_a_chordal_pool_goes_on_where_the_mean_is_not_isolated():
     (poles,) = leaves(torch.eye(3, dtype=F64)[:, :2].T.unsqueeze(-1))
+    pooled = tsl.nn.FrechetMeanPool(tsl.Grassmann(), chordal=True)(poles)
     with pytest.warns(tsl.ConvergenceWarning, match="not isolated"):
-        pooled = tsl.nn.FrechetMeanPool(tsl.Grassmann(), chordal=True)(poles)
         (pooled * torch.randn_like(pooled)).sum().backward()
     assert poles.grad.isfinite().all()
 

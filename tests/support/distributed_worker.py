@@ -1,13 +1,16 @@
-"""Runs on each of two ranks, and compares sharded means with those of one process."""
+"""Runs on each of two ranks, and compares sharded means and layers with those of one process."""
 
+import copy
 import math
 
 import pytest
 import torch
 import torch.distributed as dist
+from torch.nn.parallel import DistributedDataParallel
 
 import torch_stiefel_log as tsl
 
+from .bag_network import BagNetwork, bags
 from .ranks import run_rank
 from .samples import C128, F64, KINDS, close, cluster, frames, leaves, make
 
@@ -69,6 +72,21 @@ def check_failures(rank):
     )
 
 
+def check_layers_under_ddp(rank):
+    """Each rank normalises its own batch, so one process that takes them in turn is the same."""
+    model, batches = BagNetwork(), [bags(3), bags(4)]
+    alone = copy.deepcopy(model)
+    for network, own in [(DistributedDataParallel(model), [batches[rank]]), (alone, batches)]:
+        optimiser = tsl.follow_geodesics(torch.optim.SGD(network.parameters(), 0.05), network)
+        for _ in range(2):
+            optimiser.zero_grad()
+            for batch in own:
+                (network(*batch).sin().mean() / len(own)).backward()
+            optimiser.step()
+    for ours, theirs in zip(model.parameters(), alone.parameters(), strict=True):
+        close(ours, theirs, 1e-7)
+
+
 def main(rank):
     for kind in KINDS:
         manifold = make(kind)
@@ -78,6 +96,7 @@ def main(rank):
             )
     check_against_one_process(make("flag"), frames(2, 5, 4, 3), 3, rank)
     check_failures(rank)
+    check_layers_under_ddp(rank)
 
 
 if __name__ == "__main__":

@@ -72,12 +72,13 @@ _HOMOGENEOUS = {
     "component_inner": {"u": 1, "v": 1},
 }
 _TAKE_NO_TENSOR = {"random", "origin"}
+_ALIASES = {"orthonormalize"}
 ALL_METHODS = [
     name
     for name, member in inspect.getmembers(FrameManifold, inspect.isfunction)
     if member.__module__.startswith(tsl.__name__) and name[0] != "_" and name != "extra_repr"
 ]
-METHODS = [name for name in ALL_METHODS if name not in _TAKE_NO_TENSOR]
+METHODS = [name for name in ALL_METHODS if name not in _TAKE_NO_TENSOR | _ALIASES]
 
 
 def _merge(m, points, weights):

@@ -12,11 +12,10 @@ from ..autograd.maps.representatives import SquaredChord
 from ..autograd.modes import graph_break_before_2_13
 from ..manifolds.base import FrameManifold
 from ..manifolds.inputs import prepare, scalars_like
-from ..manifolds.mean import layer_mean, weighted_sets
 from ..manifolds.scaling import scaled, unscaled
 from .inputs import flat_labels, flat_points
+from .means import layer_mean
 from .parameters import Device, FrameLayer
-from .pooling import average
 
 
 class _AtBase(FrameLayer):
@@ -297,11 +296,9 @@ class PrototypeDistance(FrameLayer):
             self._assign(kmeans(self.manifold, points, count).centres)
             return self
         labels = flat_labels(labels, x.shape[:-2], count, "point", x.device)
-        classes = (
-            weighted_sets(self.manifold, points[labels == each], None, -3, None)
-            for each in range(count)
-        )
-        self._assign(torch.stack([average(self.manifold, each, self.chordal) for each in classes]))
+        classes = (points[labels == each] for each in range(count))
+        means = [layer_mean(self.manifold, each, chordal=self.chordal) for each in classes]
+        self._assign(torch.stack(means))
         return self
 
     def extra_repr(self) -> str:

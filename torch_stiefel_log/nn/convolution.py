@@ -11,7 +11,7 @@ import geoopt
 
 from ..arguments import require_count
 from ..manifolds.inputs import prepare
-from ..manifolds.mean import layer_mean
+from .means import layer_mean
 from .parameters import Device, ManifoldLayer, convex_weights
 
 

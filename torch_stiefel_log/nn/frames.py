@@ -1,13 +1,11 @@
 """Layers that make frames."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
 import geoopt
 
-from ..arguments import require_count
+from ..arguments import require_count, warn_caller
 from ..autograd.maps.counts import SampleCount
 from ..autograd.modes import graph_break_before_2_13
 from ..manifolds.factors import leading_frame, map_frame
@@ -250,19 +248,13 @@ class FrameMap(FrameLayer):
         y = map_frame(self.manifold, weight.mH if self.m < self.n else weight, x)
         is_subspace = len(unscaled(self.manifold)._geometry(y).blocks) == 1
         if is_subspace and y.shape[-1] == self.m and not self._has_warned:
-            self._has_warned = _warn_of_one_image()
+            warn_caller(
+                "FrameMap sends every subspace to the same point, since m = p. Its sizes are n and "
+                "m, the rows before and after; choose an m that is larger than p.",
+                RuntimeWarning,
+            )
+            self._has_warned = True
         return y
 
     def extra_repr(self) -> str:
         return f"n={self.n}, m={self.m}" + (f", channels={self.channels}" if self.channels else "")
-
-
-@torch.compiler.assume_constant_result  # so a compiler calls it while it traces
-def _warn_of_one_image() -> bool:
-    warnings.warn(
-        "FrameMap sends every subspace to the same point, since m = p. Its sizes are n and m, the "
-        "rows before and after; choose an m that is larger than p.",
-        RuntimeWarning,
-        stacklevel=2,
-    )
-    return True

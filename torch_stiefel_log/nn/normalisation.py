@@ -12,10 +12,10 @@ from ..autograd.maps.counts import BatchCount
 from ..autograd.modes import graph_break_before_2_13
 from ..manifolds.factors import checked_parameter
 from ..manifolds.inputs import prepare, real_dtype
-from ..manifolds.mean import layer_mean
 from ..manifolds.scaling import unscaled
 from ..manifolds.transport import transport_to
 from .inputs import expanded_mask, flat_points, require_channels
+from .means import layer_mean
 from .parameters import Device, FrameLayer
 
 

@@ -8,12 +8,7 @@ from torch import Tensor
 
 import geoopt
 
-from ..autograd.maps.averages import ChordalMean
-from ..autograd.maps.mean import Mean
-from ..autograd.modes import graph_break_before_2_13
-from ..manifolds.mean import WeightedSets, weighted_sets
-from ..manifolds.scaling import unscaled
-from ..solvers.mean.ranks import Ranks
+from .means import layer_mean
 from .parameters import Device, ManifoldLayer, convex_weights
 
 
@@ -114,9 +109,10 @@ class FrechetMeanPool(ManifoldLayer):
             ``(..., N, n, p)``, or with the members along another ``dim``.
         mask : Tensor of bool, optional
             ``(..., N)``, true for the members. The other entries of ``points`` may hold anything.
+            With another ``dim``, it is ``(N,)`` or has the shape of the points' leading dimensions.
         weights : Tensor, optional
-            ``(..., N)``, non-negative and of any scale, such as those of attention. They multiply
-            the layer's own, and may hold anything where the mask is false.
+            Shaped like the mask, non-negative and of any scale, such as those of attention. They
+            multiply the layer's own, and may hold anything where the mask is false.
 
         Returns
         -------
@@ -128,14 +124,15 @@ class FrechetMeanPool(ManifoldLayer):
         ValueError, TypeError
             For bad input as `frechet_mean` does.
         """
-        own = self._own_weights()
-        sets = weighted_sets(
-            self.manifold, points, own if weights is None else weights, self.dim, mask
+        if weights is None and isinstance(mask, Tensor) and mask.is_floating_point():
+            raise TypeError(
+                "mask must be a tensor of dtype torch.bool, true for the members. For weights, "
+                "write pool(points, weights=...)."
+            )
+        own, chordal = self._own_weights(), self.chordal
+        return layer_mean(
+            self.manifold, points, weights, self.dim, mask, factors=own, chordal=chordal
         )
-        if weights is not None and own is not None:
-            factors = weighted_sets(self.manifold, points, own, self.dim, None).weights
-            sets = sets._replace(weights=sets.weights * factors)
-        return average(self.manifold, sets, self.chordal)
 
     def _own_weights(self) -> Tensor | None:
         if self.logits is not None:
@@ -144,13 +141,6 @@ class FrechetMeanPool(ManifoldLayer):
 
     def extra_repr(self) -> str:
         return f"dim={self.dim}, learnable={self.logits is not None}, chordal={self.chordal}"
-
-
-@graph_break_before_2_13
-def average(manifold: geoopt.Manifold, sets: WeightedSets, chordal: bool) -> Tensor:
-    """The Frechet or the chordal mean of each set, under the failure policy of layers."""
-    fields = sets.geometry, unscaled(manifold)._settings(in_layer=True), sets.dim
-    return sets.apply(ChordalMean(*fields) if chordal else Mean(*fields, Ranks()))
 
 
 def _checked_weights(weights: Tensor | Sequence[float], learnable: bool) -> Tensor:

@@ -14,6 +14,7 @@ import geoopt
 from ..arguments import require_count
 from ..autograd.modes import autocast_is_on
 from ..geometry.frames import require_finite
+from ..linalg.devices import convert
 from ..linalg.factorisations import svd
 from ..linalg.matrices import dot, in_double, safe_root, unit_scale
 from ..manifolds.inputs import working_dtype
@@ -50,11 +51,12 @@ class _VectorLayer(FrameLayer):
             )
 
 
-def _leading_vectors(samples: Tensor, p: int) -> Tensor:
-    """`(..., n, p)` from samples `(..., N, n)`. Zero samples make up for any that are lacking."""
+def _leading_vectors(samples: Tensor, frames: Tensor) -> Tensor:
+    """Frames of this width and dtype from samples `(..., N, n)`, padded with zeros if N < p."""
+    p = frames.shape[-1]
     require_finite(samples, "x")
     padded = torch.nn.functional.pad(in_double(samples), (0, 0, 0, max(0, p - samples.shape[-2])))
-    return svd(padded.mT)[0][..., :p]
+    return convert(svd(padded.mT)[0][..., :p], frames)
 
 
 class NestedProjection(_VectorLayer):
@@ -225,12 +227,13 @@ class NestedProjection(_VectorLayer):
         ValueError, TypeError
             For a wrong shape or dtype, for NaN or inf, or if there is no vector.
         """
-        *heads, n, p = self._like_frames().shape
+        basis = self._like_frames()
+        *heads, n, _ = basis.shape
         self._require_vectors(x, "x", n)
         if x.numel() == 0:
             raise ValueError(f"x of shape {tuple(x.shape)} holds no vector. Give at least one.")
         samples = (x.movedim(-3, 0) if heads else x).reshape(*heads, -1, n)
-        self._assign(_leading_vectors(samples, p))
+        self._assign(_leading_vectors(samples, basis))
         return self
 
     def extra_repr(self) -> str:
@@ -363,12 +366,14 @@ class SubspaceClassifier(_VectorLayer):
         ValueError, TypeError
             For a wrong shape or dtype, NaN or inf, a label out of range, or a class with no vector.
         """
-        classes, n, p = self._like_frames().shape
+        prototypes = self._like_frames()
+        classes, n, _ = prototypes.shape
         self._require_vectors(x, "x", n)
         labels = flat_labels(labels, x.shape[:-1], classes, "vector", x.device)
-        frames = [_leading_vectors(x.reshape(-1, n)[labels == each], p) for each in range(classes)]
+        x = x.reshape(-1, n)
+        frames = [_leading_vectors(x[labels == each], prototypes) for each in range(classes)]
         self._assign(torch.stack(frames))
-        lengths = self._lengths(x.reshape(-1, n))
+        lengths = self._lengths(x)
         scales = np.geomspace(_FIRST_SCALE, _LARGEST_FITTED_SCALE, 11).tolist()
         best = min(scales, key=lambda scale: float(cross_entropy(scale * lengths, labels)))
         torch.nn.init.constant_(self.log_scale, math.log(best))

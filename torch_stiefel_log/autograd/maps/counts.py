@@ -1,10 +1,10 @@
 """Checks on how many items a mask leaves, as maps, so that graphs and `vmap` can hold them."""
 
-import warnings
 from dataclasses import dataclass
 
 from torch import Tensor
 
+from ...arguments import warn_caller
 from ...geometry.frames import name_items
 from ..operator import register_serializable
 from .closed_forms import ClosedForm
@@ -21,11 +21,10 @@ class SampleCount(ClosedForm):
         (counts,) = inputs
         if ((counts > 0) & (counts < self.p)).any():
             # The text names no items, so that Python's default filter shows it once.
-            warnings.warn(
+            warn_caller(
                 f"The mask leaves some sets fewer than p = {self.p} samples, so the last columns "
                 "of their frames are arbitrary. Lower p, or mask those sets out whole.",
                 RuntimeWarning,
-                stacklevel=2,
             )
         return counts.clone()
 
