@@ -7,6 +7,7 @@ from .analysis.clustering import kmeans
 from .analysis.grids import interpolate_grid
 from .analysis.interpolation import interpolate
 from .analysis.pca import tangent_pca
+from .analysis.span import JointSpan
 from .manifolds.kinds import Flag, Grassmann, Stiefel
 from .manifolds.mean import frechet_mean
 from .manifolds.result import LogResult
@@ -28,6 +29,7 @@ __all__ = [
     "ConvergenceWarning",
     "Flag",
     "Grassmann",
+    "JointSpan",
     "LogResult",
     "Solver",
     "SolverOptions",
