@@ -63,7 +63,7 @@ def for_this_machine(command: list[str]) -> list[str]:
 
 
 def announce(message: str) -> None:
-    """On the terminal too, since pip hides what a build that succeeds has printed."""
+    """On the terminal too, since most releases of pip hide what a successful build prints."""
     warnings.warn(message, stacklevel=1)
     if not sys.stderr.isatty():
         with contextlib.suppress(OSError), open(TERMINAL, "w", encoding="ascii") as terminal:
