@@ -13,9 +13,11 @@ from .inputs import (
     same_rank,
 )
 from .result import LogResult
+from .shortcut import shortcut
 
 
 class GeodesicMethods(Foundation):
+    @shortcut("exp", 2)
     @graph_break_before_2_13
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
         r"""The exponential map: where the geodesic from x with velocity u is after unit time.
@@ -88,6 +90,7 @@ class GeodesicMethods(Foundation):
         """
         return self.expmap(x, u)
 
+    @shortcut("logs", 2, lambda alpha: {"wants_tangents": True})
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
         r"""The logarithm: the velocity of the shortest geodesic found from x to y.
 

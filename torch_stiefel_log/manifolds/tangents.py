@@ -1,5 +1,8 @@
 """The methods on the tangents at one point."""
 
+from typing import Any
+
+import torch
 from torch import Tensor
 
 from ..autograd.maps.closed_forms import Inner, Project
@@ -11,6 +14,17 @@ from .inputs import (
     prepare,
     scalars_like,
 )
+from .shortcut import shortcut
+
+
+def _as_gradient(manifold: Foundation, arrays: list[Any]) -> Tensor:
+    tangent = torch.from_numpy(arrays[0])
+    return tangent if manifold.alpha0 == 1 else tangent / manifold.alpha0
+
+
+def _as_squares(manifold: Foundation, arrays: list[Any]) -> Tensor:
+    squares = torch.from_numpy(arrays[0][..., None, None])
+    return squares if manifold.alpha0 == 1 else manifold.alpha0 * squares
 
 
 class TangentMethods(Foundation):
@@ -20,6 +34,7 @@ class TangentMethods(Foundation):
         tangent = Project(tuple(named), self._geometry(x), power, self._settings())(x, u)[0]
         return in_dtype(tangent if power == 0 or self.alpha0 == 1 else tangent / self.alpha0, dtype)
 
+    @shortcut("project", 2, lambda alpha: {"weight": 1.0})
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
         r"""The tangent part of any matrix u: the nearest direction in which x can move.
 
@@ -55,6 +70,7 @@ class TangentMethods(Foundation):
         """
         return self._project(0, x=x, u=u)
 
+    @shortcut("project", 2, lambda alpha: {"weight": alpha**-1}, _as_gradient)
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
         r"""The Riemannian gradient, from the ordinary one that backward gives.
 
@@ -137,6 +153,7 @@ class TangentMethods(Foundation):
         product = Inner(("x", *vectors), self._geometry(x))(*tensors)[0]
         return scalars_like(self.alpha0 * product, dtype, keepdim)
 
+    @shortcut("squared_norm", 2, lambda alpha: {"alpha": alpha}, _as_squares)
     @graph_break_before_2_13
     def component_inner(self, x: Tensor, u: Tensor, v: Tensor | None = None) -> Tensor:
         """`inner` in the shape that geoopt's Adam needs for its second moment.

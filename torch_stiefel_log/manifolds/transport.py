@@ -1,5 +1,6 @@
 """The methods that carry a tangent to another point."""
 
+import torch
 from torch import Tensor
 
 from ..autograd.maps.closed_forms import (
@@ -15,9 +16,11 @@ from .inputs import (
     prepare,
     same_rank,
 )
+from .shortcut import shortcut
 
 
 class TransportMethods(GeodesicMethods):
+    @shortcut("transport", 3)
     @graph_break_before_2_13
     def parallel_transport(self, x: Tensor, u: Tensor, v: Tensor) -> Tensor:
         r"""v carried along the geodesic from x with velocity u, without being turned or stretched.
@@ -137,6 +140,7 @@ class TransportMethods(GeodesicMethods):
         tangent = ProjectFrom(("y", "v"), self._geometry(x), 0)(*rest, x.detach())[0]
         return tangent.reshape(tangent.shape[-max(y.ndim, v.ndim) :]).to(dtype)
 
+    @shortcut("exp", 3, finish=lambda manifold, arrays: tuple(map(torch.from_numpy, arrays)))
     @graph_break_before_2_13
     def expmap_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         """An optimiser's step and the transport of its momentum, in one call.

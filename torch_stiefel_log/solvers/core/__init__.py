@@ -4,8 +4,9 @@ The core declines each item that it cannot finish. That includes all bad input, 
 source.
 """
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,18 @@ import torch
 from torch import Tensor
 from torch.utils.dlpack import to_dlpack  # type: ignore[attr-defined]
 
+import geoopt
+
 from ...geometry.metric import Geometry
 from ...linalg.batches import Solve, redo
 from ..options import Settings
 from . import builds
 from .choice import Call, prefers_core
 from .plan import plan_for
+
+# From NumPy arrays: which items the core declined, or None, and then its results.
+Kernel = Callable[[list[Any]], list[Any]]
+PLAIN_TYPES = {Tensor, torch.nn.Parameter, geoopt.ManifoldTensor, geoopt.ManifoldParameter}
 
 
 def _build_for(operation: str, settings: Settings, inputs: Sequence[Tensor]) -> Any:
@@ -51,12 +58,25 @@ class _Lent:
         return to_dlpack(self._x)
 
 
-def _on_host(x: Tensor) -> Any:
+def on_host(x: Tensor) -> Any:
     """`Tensor.numpy` forbids resizing a storage for good, and FSDP resizes those of its weights."""
-    is_plain = type(x) in (Tensor, torch.nn.Parameter) and not (x.is_conj() or x.is_neg())
-    if is_plain and x.is_cpu and x.data_ptr():
+    if type(x) in PLAIN_TYPES and x.is_cpu and not (x.is_conj() or x.is_neg()) and x.data_ptr():
         return np.from_dlpack(_Lent(x))
     return x.numpy(force=True)
+
+
+def kernel_for(
+    operation: str,
+    geometry: Geometry,
+    settings: Settings,
+    inputs: Sequence[Tensor],
+    options: dict[str, float],
+) -> Kernel | None:
+    """The core's function for inputs of these shapes and dtypes, if it takes them."""
+    if (build := _build_for(operation, settings, inputs)) is None:
+        return None
+    plan = plan_for(build, geometry, settings, *inputs[0].shape[-2:], inputs[0].dtype)
+    return functools.partial(getattr(build, operation), plan, torch.get_num_threads(), **options)
 
 
 def run(
@@ -71,12 +91,10 @@ def run(
 
     `options` are the operation's own, as csrc/binding/module.cpp names them.
     """
-    if (build := _build_for(operation, settings, inputs)) is None:
+    if (kernel := kernel_for(operation, geometry, settings, inputs, options)) is None:
         return list(reference(*inputs))
     like = inputs[0]
-    plan = plan_for(build, geometry, settings, *like.shape[-2:], like.dtype)
-    given = plan, torch.get_num_threads(), list(map(_on_host, inputs))
-    declined, *arrays = getattr(build, operation)(*given, **options)
+    declined, *arrays = kernel(list(map(on_host, inputs)))
     results = list(map(torch.from_numpy, arrays))
     if not like.is_cpu:
         results = [x.to(like.device) for x in results]
