@@ -20,8 +20,8 @@ def seconds(work: Work, clock: Clock = time.process_time) -> float:
     return clock() - start
 
 
-def typical_seconds(work: Work, rounds: int = 15) -> float:
-    return statistics.median(seconds(work) for _ in range(rounds))
+def typical_seconds(work: Work, rounds: int = 15, clock: Clock = time.process_time) -> float:
+    return statistics.median(seconds(work, clock) for _ in range(rounds))
 
 
 def ratio(work: Work, unit: Work, rounds: int = 15, clock: Clock = time.process_time) -> float:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import baseline_build
 import costs
+import layers
 import logs
 import parametrized
 import scaling
@@ -69,6 +70,10 @@ def compare_costs() -> None:
     save_table(OUTPUT / "costs.md", ["work", "unit", *(f"alpha {a}" for a in ALPHAS)], table)
 
 
+def compare_layers() -> None:
+    save_table(OUTPUT / "layers.md", layers.COLUMNS, layers.rows())
+
+
 def compare_steps() -> None:
     save_table(OUTPUT / "steps.md", ["weights", *steps.OPTIMISERS], steps.rows())
 
@@ -103,6 +108,7 @@ def compare_baseline_build() -> None:
 
 
 BENCHMARKS = {
+    "layers": compare_layers,
     "logs": compare_logs,
     "costs": compare_costs,
     "steps": compare_steps,
