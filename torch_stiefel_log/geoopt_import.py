@@ -11,19 +11,19 @@ from types import SimpleNamespace
 import torch
 
 
-def _as_it_is(function: object) -> object:
+def _unscripted(function: object) -> object:
     return function
 
 
 class _TorchWithScript:
-    jit = SimpleNamespace(script=_as_it_is)
+    jit = SimpleNamespace(script=_unscripted)
 
     def __getattr__(self, name: str) -> object:
         return getattr(torch, name)
 
 
 if not hasattr(torch.jit, "script"):
-    vars(torch.jit)["script"] = _as_it_is
+    vars(torch.jit)["script"] = _unscripted
     try:
         _matrices = importlib.import_module("geoopt.linalg.batch_linalg")
     finally:

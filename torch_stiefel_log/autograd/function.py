@@ -240,7 +240,7 @@ class SmoothFunction(torch.autograd.Function):
         return outputs, (0,) * len(outputs)
 
 
-# Torch would work this out on every call.
+# Without it, torch inspects the signature in every call.
 vars(SmoothFunction.forward)["__signature__"] = inspect.signature(SmoothFunction.forward)
 
 
@@ -250,7 +250,7 @@ def _saved(ctx: Any) -> tuple[Tensors, Tensors]:
 
 
 def _refuse_under_compiler() -> None:
-    """Compiled code drops tangents. This frame is compiled even if its callers are given up."""
+    """Compiled code drops tangents. Dynamo compiles this function even if it skips the caller."""
     if torch.compiler.is_dynamo_compiling():
         _refuse_forward_mode()
 
@@ -261,15 +261,15 @@ def _refuse_forward_mode() -> None:
 
 
 def _evaluate(smooth: SmoothMap, inputs: Sequence[Tensor]) -> Tensors:
-    """A dispatch mode, such as selective checkpointing, is shown one operator and no solver."""
+    """A dispatch mode, such as selective checkpointing, sees the map as one operator."""
     if in_dispatch_mode() and smooth.is_serializable:
         return as_operator(smooth, [x.detach() for x in inputs])
     return smooth.evaluate(inputs)
 
 
 def _apply(smooth: SmoothMap, inputs: Tensors) -> Tensors:
-    """Skip the Function's fixed cost, a good part of a small call, when nothing tracks."""
-    if torch.compiler.is_dynamo_compiling():  # it gave up on a caller, and starts again here
+    """Skips the Function's fixed cost when no derivative can be asked for."""
+    if torch.compiler.is_dynamo_compiling():  # dynamo skipped a caller, and resumes here
         return _apply_eagerly(smooth, inputs)
     tracked = (
         is_transformed() is not False

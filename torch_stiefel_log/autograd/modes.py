@@ -37,7 +37,7 @@ def autocast_is_on(like: Tensor) -> bool:
 
 def exact_arithmetic(like: Tensor) -> contextlib.AbstractContextManager[None]:
     """A context with no autocast on the device of `like`, and with full float32 products."""
-    precision = _NOTHING if full_precision.is_users_own() else full_precision
+    precision = _NOTHING if full_precision.is_already_set() else full_precision
     return _without_autocast(like, precision) if autocast_is_on(like) else precision
 
 

@@ -1,6 +1,6 @@
 """Every map as one custom operator, which a graph can hold whole.
 
-An operator takes only tensors and plain values, so a map travels as a text that names its classes,
+An operator takes only tensors and plain values, so a map goes as a text that names its classes,
 and as a list of its real numbers, which a compiler may treat as symbols.
 """
 
@@ -29,7 +29,7 @@ _FIELDS: dict[str, tuple[str, ...]] = {}
 
 
 def register_serializable(cls: Class) -> Class:
-    """Lets instances of this dataclass travel through the operator."""
+    """Lets the operator encode and decode instances of this dataclass."""
     _CLASSES[cls.__name__] = cls
     _FIELDS[cls.__name__] = tuple(field.name for field in dataclasses.fields(cls) if field.init)
     return cls

@@ -57,8 +57,8 @@ class _FullPrecision:
         self._restore: Callable[[], None] | None = None
         self._was_entered = False
 
-    def is_users_own(self) -> bool:
-        """Whether products are exact, and not because another thread's call has made them so."""
+    def is_already_set(self) -> bool:
+        """Whether the user's own setting is full precision, so that nothing needs to change."""
         for switch in _SWITCHES:
             if switch.fp32_precision not in _FULL:
                 return False

@@ -46,7 +46,7 @@ def _conjugate_angle(alpha: float) -> float:
 
 
 def is_plainly_far(geometry: Geometry, overlap: Tensor) -> Tensor:
-    """Whether the overlap alone shows that a search is due, which makes a first shot a waste."""
+    """Whether x^H y alone shows that a search is needed, so that shooting can be skipped."""
     least = tuning.WEAK_COSINE if geometry.blocks else math.cos(tuning.FRAME_ANGLE)
     if descends_fibre(geometry, overlap.shape[-1]):
         least = tuning.LIFTED_COSINE

@@ -47,7 +47,7 @@ def gram_error(x: Tensor) -> Tensor:
 
 
 def off_manifold(error: Tensor) -> Tensor:
-    """Whether each x^H x - I is more than drift."""
+    """Whether each x^H x - I is too large for x to count as its nearest frame."""
     # Newton-Schulz steps also need the whole error well under one.
     return ~(
         (error.abs().amax((-2, -1)) <= tuning.DRIFT_LIMIT)

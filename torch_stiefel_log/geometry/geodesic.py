@@ -44,14 +44,14 @@ def exp(geometry: Geometry, x: Tensor, u: Tensor, order: int = 0) -> Tensor:
 
 
 def is_short(along: Tensor) -> Tensor:
-    """Whether each x^H u is. A long part that is not tangent leaves its rounding in the rest."""
+    """Whether each x^H u is short. If not, its rounding spoils the tangent part of u."""
     return frobenius(along.detach()) <= tuning.LONG_ANGLE * along.shape[-1] ** 0.5
 
 
 def short_rotation(geometry: Geometry, along: Tensor, a: Tensor, speed: Tensor) -> Rotation | None:
     """From x^H u, its horizontal part, and u^H u. None if u is long or not finite."""
     normal_speed = multiply_add(speed, along.mH, along, -1)
-    # Through the angle, both tests take one read of the device.
+    # A long x^H u makes the angle infinite, so both tests take one read of the device.
     normal_speed = normal_speed.where(is_short(along)[..., None, None], torch.inf)
     rotation = Rotation(geometry.turn(a), normal_speed)
     return rotation if rotation.angle <= tuning.LONG_ANGLE else None

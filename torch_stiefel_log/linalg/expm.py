@@ -17,7 +17,7 @@ def largest_eigenvalue(hermitian: Tensor) -> float:
     """In modulus, over a batch, from above. The Frobenius norm overstates it by up to sqrt(p)."""
     hermitian = hermitian.detach() if hermitian.requires_grad else hermitian
     bound = largest(frobenius(hermitian))
-    # That of the square is closer, which repays its product where it shortens a long series.
+    # The square's norm gives a closer bound, worth its product if the series is long.
     if hermitian.shape[-1] * min(bound, 4) > tuning.LOOSE_BOUND:
         return min(bound, math.sqrt(largest(frobenius(hermitian @ hermitian))))
     return bound

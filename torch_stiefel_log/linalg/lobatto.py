@@ -12,7 +12,7 @@ class Rule(NamedTuple):
     times: NDArray[np.float64]
     weights: NDArray[np.float64]
     derivative: NDArray[np.float64]  # d/dt
-    green: NDArray[np.float64]  # the inverse of -d2/dt2 with both ends held
+    green: NDArray[np.float64]  # the inverse of -d2/dt2 with zeros at both ends
 
 
 @functools.cache

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# Its length is a prime, so that no stride through it is short.
+# Its length is a prime, so that no stride through it repeats early.
 GAUSSIANS = np.random.default_rng(0).standard_normal(4099)
 
 

@@ -43,7 +43,7 @@ class Secants:
         return given.baddbmm(shares, inputs, alpha=-1), image.baddbmm(shares, images, alpha=-1)
 
     def remember(self, given: Tensor, image: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns what is new in the pair, or zeros."""
+        """Stores the pair's part normal to the known images, and returns it, or zeros if none."""
         self._known = [each[:, 1 - self._memory :] for each in self._known]
         least = tuning.NOTHING_NEW_ROUNDINGS * epsilon(image) * frobenius(image)
         given, image = self.remove(*self.remove(given, image))

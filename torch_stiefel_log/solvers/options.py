@@ -67,7 +67,7 @@ class SolverOptions:
     max_mean_iterations: int = 300
     scipy_method: ScipyMethod = "trust-ncg"
     scipy_start: ScipyStart = "auto"
-    backend: Backend = "auto"  # which is also what a pickle without it gets
+    backend: Backend = "auto"  # also the value for older pickles, which lack the field
 
     def __post_init__(self) -> None:
         # As Python numbers, since a compiler takes NumPy's for tensors.
@@ -98,7 +98,7 @@ class Settings:
     in_layer: bool = False
 
     def raises(self, task: str) -> bool:
-        """A layer outlives its data, and raises only at limits that the user has set."""
+        """A layer only warns, so that one bad batch does not end a run, unless limits were set."""
         defaults = SolverOptions(backend=self.options.backend)
         is_spared = self.in_layer and (task == "derivative" or self.options == defaults)
         return self.on_failure == "raise" and not is_spared

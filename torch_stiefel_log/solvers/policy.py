@@ -1,4 +1,4 @@
-"""Who solves an item, and how much search `restarts` buys on either back end."""
+"""The solvers' names, and how much search `restarts` allows on either back end."""
 
 import enum
 import math

@@ -44,7 +44,7 @@ def fake_scalars(*inputs: Tensor) -> Tensor:
 
 
 def gradient_frame(raw: Tensor, name: str, settings: Settings) -> Tensor:
-    """`nearest_frame`, but for a drift that is under a derivative's own error."""
+    """`nearest_frame`, or `raw` itself if its drift is under a derivative's own error."""
     return frames_within(settings, raw, name, settings.derivative_goal(raw) * 0.9)
 
 
@@ -93,7 +93,7 @@ class Angles(ClosedForm):
 class Nearest(ClosedForm):
     """A raw point -> its nearest frame. `names` are for errors: the point's, then the vectors'.
 
-    Without names nothing is checked, which optimisers cannot afford.
+    Without names nothing is checked, for optimiser steps, where a check would cost too much.
     """
 
     names: tuple[str, ...]
@@ -179,7 +179,7 @@ class Reframe(ClosedForm):
 @register_serializable
 @dataclass(frozen=True)
 class DriftCheck(ClosedForm):
-    """A layer's parameter -> a zero for each frame, after a complaint if any is no frame."""
+    """A layer's parameter -> a zero for each frame. It warns or raises if any has drifted."""
 
     name: str
     raises: bool

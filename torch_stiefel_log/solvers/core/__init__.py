@@ -48,8 +48,8 @@ def _build_for(operation: str, settings: Settings, inputs: Sequence[Tensor]) -> 
     return build if prefers_core(call) else None
 
 
-class _Lent:
-    """What NumPy asks of a tensor that it views, without the tensor's own slow checks."""
+class _DLPackSource:
+    """Gives NumPy a view of a tensor, without the slow checks of `Tensor.__dlpack__`."""
 
     def __init__(self, x: Tensor) -> None:
         self._x = x
@@ -61,7 +61,7 @@ class _Lent:
 def on_host(x: Tensor) -> Any:
     """`Tensor.numpy` forbids resizing a storage for good, and FSDP resizes those of its weights."""
     if type(x) in PLAIN_TYPES and x.is_cpu and not (x.is_conj() or x.is_neg()) and x.data_ptr():
-        return np.from_dlpack(_Lent(x))
+        return np.from_dlpack(_DLPackSource(x))
     return x.numpy(force=True)
 
 
