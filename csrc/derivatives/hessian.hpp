@@ -2,13 +2,14 @@
 #pragma once
 
 #include "derivatives/differential.hpp"
+#include "derivatives/subspaces.hpp"
 #include "log/stages.hpp"
 #include "mean/sets.hpp"
 
 namespace core {
 
 template <class M>
-class InverseHessian {
+class Hessian {
  public:
   using Tall = typename M::Large;
 
@@ -31,11 +32,59 @@ class InverseHessian {
     }
   };
 
+  virtual ~Hessian() = default;
+
+  // Hess^-T of the cotangent's tangent part. A Hessian that may be flat is left to torch.
+  Step solve_transposed(const Tall& cotangent) const {
+    // Twice, since the tangent part of a cotangent may be no more than its rounding.
+    const Tall b = project(project(cotangent));
+    if (!(norm(b) > tuning::nothing_new_roundings * epsilon * norm(cotangent))) return {0 * b};
+    auto [solution, residual] = solve_linear(
+        Step{b}, plan_.derivative_goal,
+        [&](Step& step, double allowed) { return Step{project(product(step, allowed))}; },
+        [&](const Step& step) { return Step{project(step.v)}; }, largest_gain_);
+    if (!(residual <= plan_.derivative_goal)) throw Declined();
+    return std::move(solution);
+  }
+
+  // A member's gradients in its point and in its weight.
+  virtual std::pair<Tall, double> gradients(const Step& solution, size_t i) const = 0;
+
+ protected:
+  Hessian(const Geometry<M>& geometry, const Plan& plan, const Set<M>& set, const Tall& mean,
+          double largest_gain)
+      : geometry_(geometry), set_(set), mean_(mean), plan_(plan), largest_gain_(largest_gain) {}
+
+  // A matrix whose tangent part is Hess^T times the step. It may fill in the step's images.
+  virtual Tall product(Step& step, double allowed_error) const = 0;
+
+  const Geometry<M>& geometry_;
+  const Set<M>& set_;
+  const Tall& mean_;
+
+ private:
+  Tall project(Tall v) const { return geometry_.project(mean_, std::move(v)); }
+
+  const Plan& plan_;
+  double largest_gain_;
+};
+
+inline double suspect_gain(const Plan& plan) {
+  return 1 / (tuning::suspect_curvature * plan.flat_curvature);
+}
+
+// Of the Frechet mean; the Python file derives it.
+template <class M>
+class GeodesicHessian final : public Hessian<M> {
+ public:
+  using Tall = typename M::Large;
+  using Step = typename Hessian<M>::Step;
+
   // `coefficients` gives those of each member's log.
   template <class Coefficients>
-  InverseHessian(const Geometry<M>& geometry, const Plan& plan, const Set<M>& set, const Tall& mean,
-                 Coefficients coefficients)
-      : geometry_(geometry), plan_(plan), set_(set), mean_(mean) {
+  GeodesicHessian(const Geometry<M>& geometry, const Plan& plan, const Set<M>& set,
+                  const Tall& mean, Coefficients coefficients)
+      : Hessian<M>(geometry, plan, set, mean, suspect_gain(plan)) {
     geodesics_.reserve(set.points.size());
     for (size_t i = 0; i < set.points.size(); ++i) {
       Pair<M> pair(geometry, plan, mean, set.points[i]);
@@ -44,22 +93,8 @@ class InverseHessian {
     }
   }
 
-  // Hess^-T of the cotangent's tangent part. A Hessian that may be flat is left to torch.
-  Step solve_transposed(const Tall& cotangent) const {
-    // Twice, since the tangent part of a cotangent may be no more than its rounding.
-    const Tall b = project(project(cotangent));
-    if (!(norm(b) > tuning::nothing_new_roundings * epsilon * norm(cotangent))) return {b};
-    auto [solution, residual] = solve_linear(
-        Step{b}, plan_.derivative_goal,
-        [&](Step& step, double allowed_error) { return Step{product(step, allowed_error)}; },
-        [&](const Step& step) { return Step{project(step.v)}; },
-        1 / (tuning::suspect_curvature * plan_.flat_curvature));
-    if (!(residual <= plan_.derivative_goal)) throw Declined();
-    return std::move(solution);
-  }
-
-  // A member's gradients in its point and in its weight. A solution with no images gives zeros.
-  std::pair<Tall, double> gradients(const Step& solution, size_t i) const {
+  // A solution with no images gives zeros.
+  std::pair<Tall, double> gradients(const Step& solution, size_t i) const override {
     if (solution.images.empty()) return {0 * mean_, 0};
     const Reduced<M> coordinates = geodesics_[i].coordinates(solution.v);
     return {set_.weights[i] * geodesics_[i].target_gradient(solution.images[i], solution.v,
@@ -68,10 +103,9 @@ class InverseHessian {
   }
 
  private:
-  Tall project(Tall v) const { return geometry_.project(mean_, std::move(v)); }
+  using Hessian<M>::geometry_, Hessian<M>::set_, Hessian<M>::mean_;
 
-  // Hess^T times the step, whose images it fills in.
-  Tall product(Step& step, double allowed_error) const {
+  Tall product(Step& step, double allowed_error) const override {
     const M top = cross<M>(mean_, step.v);
     Tall sum(geometry_.n, geometry_.p);
     Reduced<M> shared = Reduced<M>::zero(geometry_.p);  // the factors of the mean and of v
@@ -89,14 +123,56 @@ class InverseHessian {
     }
     add_product(sum, 1, mean_, shared.top);
     add_product(sum, 1, step.v, shared.rest);
-    return project(std::move(sum));
+    return sum;
   }
 
-  const Geometry<M>& geometry_;
-  const Plan& plan_;
-  const Set<M>& set_;
-  const Tall& mean_;
   List<InverseDifferential<M>> geodesics_;
+};
+
+// The same for subspaces, as minus the sum of the logs' gradients in their base.
+template <class M>
+class SubspaceHessian final : public Hessian<M> {
+ public:
+  using Tall = typename M::Large;
+  using Step = typename Hessian<M>::Step;
+
+  SubspaceHessian(const Geometry<M>& geometry, const Plan& plan, const Set<M>& set,
+                  const Tall& mean)
+      : Hessian<M>(geometry, plan, set, mean, suspect_gain(plan)),
+        outside_(geometry.p, geometry.p) {
+    logs_.reserve(set.points.size());
+    for (size_t i = 0; i < set.points.size(); ++i) {
+      const SubspaceLog<M>& log = logs_.emplace_back(cross<M>(mean, set.points[i]));
+      add_product(outside_, set.weights[i], log.c_h, adjoint(log.overlap));
+      is_usable = is_usable && log.least_cosine() * plan.derivative_limit > plan.rounding;
+    }
+  }
+
+  std::pair<Tall, double> gradients(const Step& solution, size_t i) const override {
+    const SubspaceLog<M>& log = logs_[i];
+    const M on_point = cross<M>(set_.points[i], solution.v), on_v = adjoint(on_point);
+    return {
+        set_.weights[i] * tangent_combination(set_.points[i], solution.v, on_point, log.c_h, mean_,
+                                              adjoint(log.overlap), log.through_coefficients(on_v)),
+        dot(log.c_h, on_v)};
+  }
+
+  bool is_usable = true;  // near a right angle, the closed form magnifies the input's rounding
+
+ private:
+  using Hessian<M>::set_, Hessian<M>::mean_;
+
+  Tall product(Step& step, double) const override {
+    Tall sum = step.v * outside_;
+    for (size_t i = 0; i < logs_.size(); ++i) {
+      const M at_overlap = logs_[i].through_coefficients(cross<M>(step.v, set_.points[i]));
+      add_product(sum, -set_.weights[i], set_.points[i], adjoint(at_overlap));
+    }
+    return sum;
+  }
+
+  List<SubspaceLog<M>> logs_;
+  M outside_;
 };
 
 }  // namespace core

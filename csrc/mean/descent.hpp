@@ -20,8 +20,8 @@ template <class M>
 class Cost {
  public:
   using Tall = typename M::Large;
-  Cost(const Geometry<M>& geometry, const Plan& plan, Set<M> set)
-      : geometry_(geometry), plan_(plan), set_(std::move(set)) {}
+  Cost(const Geometry<M>& geometry, const Plan& plan, const Set<M>& set)
+      : geometry_(geometry), plan_(plan), set_(set) {}
 
   // Given the `last` state, each log stays on its branch. Logs are solved only to the `accuracy`.
   MeanState<M> evaluate(Tall mean, const MeanState<M>* last, double accuracy) const {
@@ -80,7 +80,7 @@ class Cost {
  private:
   const Geometry<M>& geometry_;
   const Plan& plan_;
-  Set<M> set_;
+  const Set<M>& set_;
   mutable double last_slope_ = 0;
 };
 

@@ -1,93 +1,111 @@
-// The operations on sets, with the inputs and the results of their references in solvers/.
+// The operations on sets, with the inputs and the results of their references in autograd/maps/.
 #pragma once
 
 #include "binding/define.hpp"
-#include "binding/loading.hpp"
-#include "derivatives/hessian.hpp"
-#include "mean/descent.hpp"
-#include "mean/sets.hpp"
+#include "mean/chordal.hpp"
+#include "mean/loading.hpp"
+#include "mean/rounds.hpp"
 
 namespace core {
-
-// The first two inputs: points `(sets, N, n, p)`, and weights `(sets, N)`.
-struct Sets {
-  explicit Sets(const Call& call)
-      : points(call.input(0)),
-        shape{call.shape.at(0)},
-        members(call.shape.at(1)),
-        weights(call.inputs.at(1)) {
-    require(call.shape.size() == 2 && weights.size() == Call::count(call.shape),
-            "The core was given the wrong number of weights.");
-  }
-  template <class M>
-  Set<M> load(Index index, bool are_frames) const {
-    Set<M> set;
-    for (Index item = index * members; item < (index + 1) * members; ++item) {
-      set.points.push_back(are_frames ? points.load<typename M::Large>(item)
-                                      : load_frame<M>(points, item));
-      set.weights.push_back(weights.data()[item]);
-    }
-    return set;
-  }
-  Batch points;
-  Shape shape;
-  Index members;
-  py::array_t<double, py::array::c_style | py::array::forcecast> weights;
-};
 
 template <class M>
 void means(Call& call, const Geometry<M>& geometry) {
   const Plan& plan = call.plan;
   const Sets sets(call);
-  const Batch starts(call.inputs.at(2), sets.shape, call.n, call.p);
+  const Starts<M> starts(geometry);
+  const Numbers residuals = call.reals(sets.shape);
   const Batch ends = call.matrices(sets.shape, call.n);
   const Batch coefficients = call.matrices(call.shape, 2 * call.p);
-  const Numbers costs = call.reals(sets.shape), noises = call.reals(sets.shape);
-  const Numbers residuals = call.reals(sets.shape), doubts = call.numbers<bool>(sets.shape);
-  call.run(sets.shape, [&](Index set) {
-    const Cost cost(geometry, plan, sets.load<M>(set, false));
-    auto state = cost.evaluate(load_frame<M>(starts, set), nullptr, tuning::loosest_log);
-    state = descend(cost, std::move(state), plan.max_mean_iterations);
-    if (!(state.cost < infinity)) throw Declined();
-    ends.store(set, state.mean);
-    for (Index i = 0; i < sets.members; ++i)
-      store_coefficients(coefficients, set * sets.members + i, state.coefficients[i]);
-    costs.store(set, plan.scale * state.cost);
-    noises.store(set, plan.scale * state.noise);
-    residuals.store(set, std::max(std::sqrt(plan.scale) * state.slope, state.log_residual));
-    doubts.store(set, state.doubtful);
+  call.run(sets.shape, [&](Index index) {
+    const LoadedSet<M> set = sets.load<M>(index, false);
+    MeanState<M> state = solve_mean(geometry, plan, starts, set);
+    if (geometry.blocks()) {
+      const M turn = alignment(geometry, state.mean, set.points[set.anchor]);
+      state.mean = state.mean * turn;
+      for (Reduced<M>& log : state.coefficients)
+        log = {cross<M>(turn, log.top * turn), log.rest * turn};
+    }
+    residuals.store(index, std::max(std::sqrt(plan.scale) * state.slope, state.log_residual));
+    ends.store(index, state.mean);
+    for (size_t i = 0; i < set.items.size(); ++i)
+      store_coefficients(coefficients, set.items[i], state.coefficients[i]);
+    // Torch puts the anchor in the place of a masked member.
+    sets.each_masked(index, [&](Index item) {
+      store_coefficients(coefficients, item, state.coefficients[set.anchor]);
+    });
   });
 }
 
 template <class M>
-void mean_gradients(Call& call, const Geometry<M>& geometry) {
+void chordal_means(Call& call, const Geometry<M>& geometry) {
   const Sets sets(call);
-  const Batch coefficients(call.inputs.at(2), call.shape, 2 * call.p, call.p);
+  const Starts<M> starts(geometry);
+  const Numbers residuals = call.reals(sets.shape);
+  const Batch ends = call.matrices(sets.shape, call.n);
+  call.run(sets.shape, [&](Index index) {
+    const LoadedSet<M> set = sets.load<M>(index, false);
+    auto state = solve_chordal_mean(geometry, call.plan, starts, set);
+    if (geometry.blocks())
+      state.mean = state.mean * alignment(geometry, state.mean, set.points[set.anchor]);
+    residuals.store(index, state.slope);
+    ends.store(index, state.mean);
+  });
+}
+
+// After the sets, the inputs are the means, their cotangents, and the coefficients of their logs,
+// which a chordal mean lacks.
+template <class M>
+void mean_gradients(Call& call, const Geometry<M>& geometry) {
+  using Tall = typename M::Large;
+  const Plan& plan = call.plan;
+  const Sets sets(call);
   const Batch ends(call.inputs.at(3), sets.shape, call.n, call.p),
       bs(call.inputs.at(4), sets.shape, call.n, call.p);
-  const Numbers residuals = call.reals(sets.shape), at_weights = call.reals(call.shape);
+  std::optional<Batch> coefficients;
+  if (call.inputs.size() > 5) coefficients.emplace(call.inputs[5], call.shape, 2 * call.p, call.p);
+  const Numbers residuals = call.reals(sets.shape);
   const Batch at_points = call.matrices(call.shape, call.n);
+  const Numbers at_weights = call.reals(call.shape);
   call.run(sets.shape, [&](Index index) {
-    const Set<M> set = sets.load<M>(index, true);
-    const auto mean = load_frame<M>(ends, index);
-    const auto [b, size] = load_vector<M>(bs, index);
-    const Index first = index * sets.members;
-    const InverseHessian hessian(geometry, call.plan, set, mean, [&](Index i) {
-      return load_coefficients<M>(coefficients, first + i, call.p);
-    });
-    const auto solution = hessian.solve_transposed(b);
-    residuals.store(index, 0);
-    for (Index i = 0; i < sets.members; ++i) {
-      auto [at_point, at_weight] = hessian.gradients(solution, i);
-      at_points.store(first + i, size * std::move(at_point));
-      at_weights.store(first + i, size * at_weight);
+    const LoadedSet<M> set = sets.load<M>(index, true);
+    const Tall mean = load_frame<M>(ends, index), &anchor = set.points[set.anchor];
+    auto scaled = load_vector<M>(bs, index);
+    Tall &b = scaled.first, at_anchor;
+    if (geometry.blocks()) {
+      const M at_overlap = alignment_gradient(geometry, mean, anchor, b, plan.rounding);
+      add_product(b, 1, anchor, adjoint(at_overlap));
+      at_anchor = mean * at_overlap;
+      add_product(at_anchor, -1, anchor, sym(cross<M>(anchor, at_anchor)));
     }
+    const auto store = [&](const Hessian<M>& hessian) {
+      const auto solution = hessian.solve_transposed(b);
+      for (size_t i = 0; i < set.items.size(); ++i) {
+        auto [at_point, at_weight] = hessian.gradients(solution, i);
+        if (geometry.blocks() && i == set.anchor) add(at_point, 1, at_anchor);
+        at_points.store(set.items[i], scaled.second * std::move(at_point));
+        at_weights.store(set.items[i], scaled.second * at_weight / set.total);
+      }
+    };
+    residuals.store(index, 0);
+    sets.each_masked(index, [&](Index item) {
+      at_points.store(item, Tall(call.n, call.p));
+      at_weights.store(item, 0);
+    });
+    if (!coefficients) return store(ChordalHessian(geometry, plan, set, mean));
+    if (plan.closed_form)
+      if (const SubspaceHessian hessian(geometry, plan, set, mean); hessian.is_usable)
+        return store(hessian);
+    store(GeodesicHessian(geometry, plan, set, mean, [&](size_t i) {
+      return load_coefficients<M>(*coefficients, set.items[i], call.p);
+    }));
   });
 }
 
 inline void define_mean_operations(py::module_& module) {
   define(module, "means", bind(means, means, true));
-  define(module, "mean_gradients", bind(mean_gradients, mean_gradients, true));
+  define(module, "chordal_means", bind(chordal_means, chordal_means, true));
+  for (const char* name : {"mean_gradients", "chordal_gradients"})
+    define(module, name, bind(mean_gradients, mean_gradients, true));
 }
 
 }  // namespace core

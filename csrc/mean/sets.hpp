@@ -8,7 +8,8 @@ namespace core {
 template <class M>
 struct Set {
   List<typename M::Large> points;
-  List<double> weights;
+  List<double> weights;  // which sum to one
+  size_t anchor = 0;     // the first member of positive weight
 };
 
 }  // namespace core

@@ -2,7 +2,6 @@
 
 import abc
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -11,100 +10,102 @@ from ...geometry.frames import nearest_frame
 from ...geometry.metric import Geometry
 from ...linalg.matrices import dot, frobenius
 from ...linalg.secants import solve_linear
-from ...solvers.failure import require_converged
 from ...solvers.mean.averages import chordal_pull, coincidence, solve_chordal_means, solve_medians
-from ...solvers.mean.ranks import Ranks
 from ...solvers.mean.sets import Sets, weighted_sum
-from ...solvers.options import Settings
-from ..function import SmoothMap, Tensors
+from ..function import Tensors
 from ..implicit import correction
+from ..modes import recording
 from ..operator import register_serializable
-from .factors import align
+from .average import Average
 from .log import Log, report_derivative
-from .sets import arrange, checked_sets
+from .mean import Mean
+from .sets import arrange
 
 
-@dataclass(frozen=True)
-class _Average(SmoothMap):
-    """(points, weights, mask) -> the average, then converged. The inputs are those of `Mean`."""
-
-    geometry: Geometry
-    settings: Settings
-    dim: int
-
-    def fake_outputs(self, *inputs: Tensor) -> Tensors:
-        points, batch = inputs[0], inputs[1].movedim(self.dim, -1).shape[:-1]
-        return points.new_empty(*batch, *points.shape[-2:]), points.new_empty(
-            batch, dtype=torch.bool
-        )
-
-    @abc.abstractmethod
-    def solve(self, sets: Sets) -> tuple[Tensor, Tensor]:
-        """The averages and their residuals."""
+class _Stationary(Average):
+    """An average with no state, whose Hessian comes from autograd."""
 
     @abc.abstractmethod
     def descent(self, average: Tensor, sets: Sets) -> Tensor:
         """Minus the cost's Euclidean gradient along the manifold, times any positive constant."""
 
-    def value(self, *inputs: Tensor) -> Tensors:
-        sets, batch = checked_sets(self.geometry, *inputs, dim=self.dim, ranks=Ranks())
-        average, residual = self.solve(sets)
-        converged = require_converged("mean", residual.reshape(batch), self.settings)
-        if self.geometry.blocks:
-            average = align(self.geometry, average, sets.anchor, 0)
-        return average.reshape(batch + average.shape[1:]), converged
-
     def local_model(self, order: int, inputs: Tensors, outputs: Tensors) -> Tensors:
         points = nearest_frame(inputs[0], "points", order)
-        sets = arrange(points, *inputs[1:], dim=self.dim, ranks=Ranks())[0]
+        sets = arrange(points, *inputs[1:], dim=self.dim, ranks=self.sharing)[0]
         average = outputs[0].reshape(sets.anchor.shape)
-        inverse = self._inverse_hessian(average, sets, outputs[1])
+        solve = self._hessian_solver(average, sets.detach())
+
+        def inverse(b: Tensor, adjoint: bool) -> Tensor:
+            """It is its own adjoint."""
+            solution, residual = solve(b)
+            report_derivative(self.settings, residual, outputs[1])
+            return solution
+
         for _ in range(order):
             step = correction(inverse, self.descent(average, sets))
             average = nearest_frame(average + step, "average", order)
-        if self.geometry.blocks:
-            average = align(self.geometry, average, sets.anchor, order)
-        return (average.reshape(outputs[0].shape),)
+        return (self.aligned(average, sets, order).reshape(outputs[0].shape),)
 
-    def _inverse_hessian(
-        self, average: Tensor, sets: Sets, converged: Tensor
-    ) -> Callable[[Tensor, bool], Tensor]:
-        constants = Sets(
-            sets.points.detach(), sets.weights.detach(), sets.anchor.detach(), sets.ranks
-        )
+    def _hessian_solver(
+        self, average: Tensor, sets: Sets
+    ) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        """It returns the solution, which is zero where it failed, and the residual."""
         moving, project = average.detach().requires_grad_(), self.geometry.project
-        descent = self.descent(moving, constants)
+        descent = self.descent(moving, sets)
 
         def hessian(v: Tensor, _: float) -> tuple[Tensor, list[Tensor]]:
             tangent = project(average, v)
             (product,) = torch.autograd.grad(descent, moving, -tangent, retain_graph=True)
-            return project(average, product) + (v - tangent), [tangent]
+            # The identity on what is not tangent, which may be all there is of a rounded b.
+            return project(average, product) + (v - tangent), [v]
 
-        def inverse(b: Tensor, adjoint: bool) -> Tensor:
-            """It is its own adjoint."""
+        def solve(b: Tensor) -> tuple[Tensor, Tensor]:
             goal = self.settings.derivative_goal(b)
             (solution,), residual = solve_linear(hessian, project(average, b), goal, [b])
-            report_derivative(self.settings, residual, converged)
-            return solution.masked_fill(
-                (residual > self.settings.derivative_limit(b)).view(-1, 1, 1), 0
-            )
+            failed = residual > self.settings.derivative_limit(b)
+            return project(average, solution).masked_fill(failed.view(-1, 1, 1), 0), residual
 
-        return inverse
+        return solve
 
 
 @register_serializable
-class ChordalMean(_Average):
-    def solve(self, sets: Sets) -> tuple[Tensor, Tensor]:
-        return solve_chordal_means(self.geometry, self.settings, sets)
+class ChordalMean(_Stationary):
+    @property
+    def operation(self) -> str:
+        return "chordal_means"
+
+    def solve(self, sets: Sets) -> Tensors:
+        mean, residual = solve_chordal_means(self.geometry, self.settings, sets)
+        return residual, self.aligned(mean, sets)
 
     def descent(self, average: Tensor, sets: Sets) -> Tensor:
         return self.geometry.project(average, chordal_pull(self.geometry, average, sets))
 
+    def pullback(
+        self, inputs: Tensors, outputs: Tensors, cotangent: Tensor, varied: tuple[int, ...]
+    ) -> Tensors:
+        def solve(sets: Sets, mean: Tensor, cotangent: Tensor) -> Tensors:
+            with recording(sets.points, sets.weights, mean) as (points, weights, mean):
+                solution, residual = self._hessian_solver(mean, sets)(cotangent)
+                leaves = points.requires_grad_(), weights.requires_grad_()
+                descent = self.descent(mean, Sets(*leaves, sets.anchor, sets.ranks))
+                at_points, at_weights = torch.autograd.grad(descent, leaves, solution)
+            return residual, Geometry(1.0).project(sets.points, at_points), at_weights
+
+        return self.pulled_back("chordal_gradients", solve, inputs, outputs, cotangent, varied)
+
 
 @register_serializable
-class Median(_Average):
-    def solve(self, sets: Sets) -> tuple[Tensor, Tensor]:
-        return solve_medians(self.geometry, self.settings, sets)
+class Median(_Stationary):
+    @property
+    def operation(self) -> None:
+        return None
+
+    def solve(self, sets: Sets) -> Tensors:
+        mean = Mean(self.geometry, self.settings, -1, sets.ranks)
+        _, start, _ = mean.attempt(sets.points, sets.weights, sets.weights > 0)
+        median, residual = solve_medians(self.geometry, self.settings, sets, start)
+        return residual, self.aligned(median, sets)
 
     def descent(self, average: Tensor, sets: Sets) -> Tensor:
         """A median that lies on members is, to every order, the mean of those alone."""

@@ -11,14 +11,20 @@ from ...solvers.mean.sets import Sets, first_selector, weighted_sum, worst_membe
 from ..implicit import apply_linear
 
 
+def members_last(points: Tensor, weights: Tensor, mask: Tensor, *, dim: int) -> tuple[Tensor, ...]:
+    """Views of shapes `(..., N, n, p)`, `(..., N)` and `(..., N)`."""
+    points = points.expand(*weights.shape, -1, -1).movedim(dim - 2, -3)
+    return points, weights.movedim(dim, -1), mask.movedim(dim, -1)
+
+
 def arrange(
     points: Tensor, weights: Tensor, mask: Tensor, *, dim: int, ranks: Ranks
 ) -> tuple[Sets, torch.Size]:
     """Flat sets with unit total weight, differentiably, and the shape they came from."""
-    points = points.expand(*weights.shape, -1, -1).movedim(dim - 2, -3)
+    points, weights, mask = members_last(points, weights, mask, dim=dim)
     batch = points.shape[:-3]
     points = points.reshape(batch.numel(), *points.shape[-3:])
-    weights, mask = (z.movedim(dim, -1).reshape(points.shape[:2]) for z in (weights, mask))
+    weights, mask = (z.reshape(points.shape[:2]) for z in (weights, mask))
     # The mean ignores the weights' scale, so these divisors need no gradient.
     peak = worst_member(weights.detach(), ranks)
     if not peak.all():

@@ -10,9 +10,9 @@ from ...geometry.metric import Geometry
 from ...geometry.reduced import split
 from ...linalg.batches import cross_gram, flat_batch
 from ...linalg.lanczos import solve_without_flat
+from ...linalg.matrices import dot
 from ...linalg.secants import solve_linear
-from ..mean.ranks import Ranks
-from ..mean.sets import side_by_side, weighted_sum, worst_member
+from ..mean.sets import Sets, side_by_side, weighted_sum, worst_member
 from ..options import Settings
 from .differential import InverseDifferential, turn_pullback
 
@@ -29,14 +29,13 @@ class InverseHessian:
         self,
         geometry: Geometry,
         settings: Settings,
-        ranks: Ranks,
-        points: Tensor,
-        weights: Tensor,
+        sets: Sets,
         coefficients: Tensor,
         mean: Tensor,
     ) -> None:
-        self._mean, self._weights, self._settings, self._ranks = mean, weights, settings, ranks
-        base = mean.unsqueeze(1)
+        self._points, self._weights, self._ranks = sets.points, sets.weights, sets.ranks
+        self._mean, self._settings = mean, settings
+        base, points = mean.unsqueeze(1), sets.points
         self.logs = to_tangent(coefficients, base, points, cross_gram(base, points))
         tangent = tangent_in_basis(
             geometry, flat_batch(base, points), flat_batch(self.logs, points)
@@ -44,7 +43,7 @@ class InverseHessian:
         self.geodesics = geodesics = InverseDifferential(geometry, tangent, settings)
         self._normals = side_by_side(self._by_set(tangent.q))
         self._outside = geodesics.outside(adjoint=True) @ split(geodesics.end)[0].mH
-        self._mean_outside = weighted_sum(weights, self._by_set(self._outside))
+        self._mean_outside = weighted_sum(sets.weights, self._by_set(self._outside))
 
     def _by_set(self, members: Tensor) -> Tensor:
         return members.reshape(self._weights.shape + members.shape[1:])
@@ -52,8 +51,10 @@ class InverseHessian:
     def coordinates(self, v: Tensor) -> Tensor:
         """Of one matrix for each set, in the basis of each of its members."""
         (sets, members), p = self._weights.shape, v.shape[-1]
-        top = (self._mean.mH @ v).unsqueeze(1).expand(sets, members, p, p)
-        rest = (self._normals.mH @ v).reshape(sets, members, self.geodesics.tangent.q.shape[-1], p)
+        top = cross_gram(self._mean, v).unsqueeze(1).expand(sets, members, p, p)
+        rest = cross_gram(self._normals, v).reshape(
+            sets, members, self.geodesics.tangent.q.shape[-1], p
+        )
         return torch.cat([top, rest], 2).flatten(0, 1)
 
     def _transposed_product(self, v: Tensor, goal: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -113,6 +114,17 @@ class InverseHessian:
         )
         pulled = pulled.masked_fill(failed.unsqueeze(1), 0).flatten(0, 1)
         return solution.masked_fill(failed, 0), pulled, reported
+
+    def gradients(self, cotangent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The residual, and the gradients in the points and in the weights.
+
+        The inner solves of one transposed solve are also the members' gradients.
+        """
+        solution, inside, residual = self.solve_transposed(self._ranks.sum(cotangent))
+        b, points = solution.unsqueeze(1), self._points
+        flat = flat_batch(b, points), self.coordinates(solution), flat_batch(points, points)
+        at_points = self.geodesics.target_gradient(inside, *flat).view(points.shape)
+        return residual, at_points * self._weights[..., None, None], dot(self.logs, b)
 
     def solve(self, b: Tensor, adjoint: bool) -> tuple[Tensor, Tensor]:
         """The Hessian is self-adjoint in the metric, so its transpose serves both solves."""

@@ -16,7 +16,6 @@ from ...linalg.matrices import dot, epsilon, shorten
 from ...linalg.polar import cholesky_orthonormalise
 from ..log.stages import solve_logs
 from ..options import Settings
-from .rounds import solve_means
 from .sets import Sets, weighted_sum
 from .start import nudged_chordal_mean, rough_chordal_mean
 
@@ -93,7 +92,9 @@ def coincidence(like: Tensor, settings: Settings) -> float:
     return 3 * settings.tolerance(like)
 
 
-def solve_medians(geometry: Geometry, settings: Settings, sets: Sets) -> tuple[Tensor, Tensor]:
+def solve_medians(
+    geometry: Geometry, settings: Settings, sets: Sets, start: Tensor
+) -> tuple[Tensor, Tensor]:
     """The medians, and their residuals.
 
     Weiszfeld's step bounds each distance by a parabola, which stalls near a member. Here the
@@ -118,4 +119,4 @@ def solve_medians(geometry: Geometry, settings: Settings, sets: Sets) -> tuple[T
         return cost, tip.squeeze(1) + share.view(-1, 1, 1) * force
 
     descent = _Descent(geometry, settings, sets, evaluate, lambda x, u: exp(geometry, x, u))
-    return descent.run(solve_means(geometry, settings, sets).mean)
+    return descent.run(start)

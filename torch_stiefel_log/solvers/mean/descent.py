@@ -16,7 +16,6 @@ from ...geometry.metric import Geometry
 from ...linalg.batches import redo
 from ...linalg.lbfgs import descend
 from ...linalg.matrices import dot, epsilon, in_double, in_precision_of, shorten
-from .. import core
 from ..log.pairs import Pairs
 from ..log.quick import follow_logs
 from ..log.record import Solved
@@ -125,19 +124,12 @@ class _Cost:
 
 def descend_to_means(geometry: Geometry, settings: Settings, sets: Sets, start: Tensor) -> Means:
     """One descent from `start`."""
-
-    def reference(points: Tensor, weights: Tensor, start: Tensor) -> list[Tensor]:
-        given = [points, weights, start]
-        if settings.needs_double(points, points.shape[-1] ** 0.5):
-            points, weights, start = map(in_double, given)
-        some = replace(sets, points=nearest_frame(points, "points"), weights=weights, anchor=start)
-        cost = _Cost(geometry, settings.at_tolerance_of(given[0]), some)
-        rows = torch.arange(len(start), device=start.device)
-        first = cost.evaluate(nearest_frame(start, "mean"), rows)
-        end = descend(cost, first, rows, settings.options.max_mean_iterations)
-        return [in_precision_of(given[0], field) for field in end[: len(Means._fields)]]
-
-    inputs = sets.points, sets.weights, start
-    if sets.ranks.group is not None:
-        return Means(*reference(*inputs))
-    return Means(*core.run("means", geometry, settings, inputs, reference))
+    given, points, weights = sets.points, sets.points, sets.weights
+    if settings.needs_double(points, points.shape[-1] ** 0.5):
+        points, weights, start = map(in_double, (points, weights, start))
+    exact = replace(sets, points=nearest_frame(points, "points"), weights=weights, anchor=start)
+    cost = _Cost(geometry, settings.at_tolerance_of(given), exact)
+    rows = torch.arange(len(start), device=start.device)
+    first = cost.evaluate(nearest_frame(start, "mean"), rows)
+    end = descend(cost, first, rows, settings.options.max_mean_iterations)
+    return Means(*(in_precision_of(given, field) for field in end[: len(Means._fields)]))

@@ -8,6 +8,7 @@ from ...geometry.geodesic import exp
 from ...geometry.metric import Geometry
 from ...geometry.reduced import split
 from ...linalg.batches import choose, cross_gram, put_, rows_where, take
+from ...linalg.devices import cholesky_ex
 from ...linalg.matrices import add_identity_, epsilon, sym
 from ..options import Settings
 from .descent import Means, descend_to_means
@@ -41,6 +42,4 @@ def _falls_outside(means: Means, sets: Sets) -> Tensor:
         return unused
     terms = cross_gram(means.mean.unsqueeze(1), sets.points) @ split(means.coefficients)[1]
     hessian = sym(sets.ranks.sum(weighted_sum(sets.weights, terms)))
-    return unused & (
-        torch.linalg.cholesky_ex(add_identity_(hessian, epsilon(terms) ** 0.5)).info != 0
-    )
+    return unused & (cholesky_ex(add_identity_(hessian, epsilon(terms) ** 0.5)).info != 0)

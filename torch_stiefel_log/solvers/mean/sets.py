@@ -40,5 +40,8 @@ class Sets:
     anchor: Tensor  # (sets, n, p)
     ranks: Ranks
 
+    def detach(self) -> "Sets":
+        return Sets(self.points.detach(), self.weights.detach(), self.anchor.detach(), self.ranks)
+
     def take(self, rows: Tensor) -> "Sets":
         return Sets(self.points[rows], self.weights[rows], self.anchor[rows], self.ranks)

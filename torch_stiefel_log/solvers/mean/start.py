@@ -1,12 +1,12 @@
 """Where a mean starts. It depends neither on the members' order nor on their frames."""
 
-import torch
 from torch import Tensor
 
 from ... import tuning
 from ...geometry.geodesic import exp
 from ...geometry.metric import Geometry
 from ...linalg.batches import cross_gram, rows_where
+from ...linalg.devices import det
 from ...linalg.factorisations import svd
 from ...linalg.matrices import dot, shorten
 from ...linalg.noise import fixed_noise
@@ -58,7 +58,7 @@ def rough_chordal_mean(geometry: Geometry, sets: Sets) -> Tensor:
     if not geometry.has_two_components(total):
         return polar(total)
     left, _, right = svd(total)
-    left[..., -1] *= torch.linalg.det(left @ right @ sets.anchor.mT).sign().unsqueeze(1)
+    left[..., -1] *= det(left @ right @ sets.anchor.mT).sign().unsqueeze(1)
     return left @ right
 
 
