@@ -42,6 +42,8 @@ SOLVES = {
     "transport": Widest(64, 64, 64, 128, 16),
     "means": Widest(64, 64, 64, 256, 16),
     "mean_gradients": Widest(64, 64, 64, 256, 16),
+    "chordal_means": Widest(64, 32, 32, 32, 16),
+    "chordal_gradients": Widest(64, 32, 32, 32, 16),
 }
 
 # An item's work is n (p^2 + ROW_WORK), and four times that if it is complex.

@@ -9,12 +9,10 @@ from ...geometry.coefficients import length_gradient
 from ...geometry.metric import Geometry
 from ...geometry.pullback import exp_pullback
 from ...linalg.batches import Solve, add_broadcast_product_, flat_batch, product_summed_to, redo
-from ...linalg.matrices import dot, epsilon
+from ...linalg.matrices import epsilon
 from .. import core
-from ..mean.ranks import Ranks
 from ..options import Settings
 from .differential import InverseDifferential, unless_unasked
-from .hessian import InverseHessian
 from .subspaces import subspace_gradients
 
 
@@ -86,24 +84,3 @@ def distance_gradients(
     return core.run(
         "distance_gradients", geometry, settings, inputs, reference, alpha=geometry.alpha
     )
-
-
-def mean_gradients(
-    geometry: Geometry, settings: Settings, ranks: Ranks, *inputs: Tensor
-) -> list[Tensor]:
-    """For points, weights, the logs' coefficients, means and their cotangents: the residual, and
-    the gradients in the weights and in the points."""
-
-    def reference(
-        points: Tensor, weights: Tensor, coefficients: Tensor, mean: Tensor, cotangent: Tensor
-    ) -> list[Tensor]:
-        hessian = InverseHessian(geometry, settings, ranks, points, weights, coefficients, mean)
-        solution, inside, residual = hessian.solve_transposed(ranks.sum(cotangent))
-        b, coordinates = solution.unsqueeze(1), hessian.coordinates(solution)
-        flat = flat_batch(b, points), coordinates, flat_batch(points, points)
-        at_points = hessian.geodesics.target_gradient(inside, *flat).view(points.shape)
-        return [residual, dot(hessian.logs, b), at_points * weights[..., None, None]]
-
-    if ranks.group is not None:
-        return reference(*inputs)
-    return core.run("mean_gradients", geometry, settings, inputs, reference)
