@@ -1,10 +1,11 @@
-"""A user's .npz file of parameters, with snapshots or bases."""
+"""A user's .npz file of parameters, with snapshots or bases, and the file of its mass matrix."""
 
 import zipfile
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 import torch_stiefel_log as tsl
@@ -17,26 +18,38 @@ class FileError(ValueError):
 
 
 class Samples(NamedTuple):
-    """Sorted parameters `(N, d)`, the bases there, and the columns that each should capture."""
+    """A file's nodes, sorted, in coordinates that make the mass matrix the identity."""
 
-    parameters: Tensor
-    bases: Tensor
-    targets: Tensor
+    parameters: Tensor  # (N, d)
+    span: tsl.JointSpan
+    bases: Tensor  # (N, r, rank)
+    targets: Tensor  # (N, r, m): what lies in the span, of the columns that a basis should capture
+    outside: Tensor  # (N,): the norm of the rest of those columns
+
+    @property
+    def varies(self) -> Tensor:
+        return (self.parameters != self.parameters[0]).any(0)
+
+    def error(self, node: int, basis: Tensor) -> float:
+        """The share of a node's columns that the basis misses, in the mass matrix's norm."""
+        target, outside = self.targets[node], self.outside[node]
+        missed = target - basis @ (basis.mH @ target)
+        return float(missed.norm().hypot(outside) / target.norm().hypot(outside))
 
 
-def leading_vectors(snapshots: Tensor, rank: int) -> Tensor:
+def leading_vectors(snapshots: Tensor, rank: int, name: str = "A solution") -> Tensor:
     left, values, _ = torch.linalg.svd(snapshots, full_matrices=False)
     # Below float32's rounding, a direction would depend on how the file was saved.
-    ranks = (values > torch.finfo(torch.float32).eps * values[:, :1]).sum(1)
-    if ranks.min() < rank:
+    least = int((values > torch.finfo(torch.float32).eps * values[..., :1]).sum(-1).min())
+    if least < rank:
         raise FileError(
-            f"'snapshots'[{int(ranks.argmin())}] has rank {int(ranks.min())} in single precision, "
-            f"which is less than the config's rank of {rank}. Lower that."
+            f"{name} has rank {least} in single precision, which is less than the config's rank "
+            f"of {rank}. Lower that."
         )
     return left[..., :rank]
 
 
-def read(path: str, rank: int) -> Samples:
+def read(path: str, rank: int, mass_path: str = "") -> Samples:
     """Raises `FileError` naming the key that is missing or wrong."""
     parameters, key, matrices = _arrays(path)
     if parameters.ndim not in (1, 2) or parameters.is_complex() or not parameters.numel():
@@ -51,22 +64,78 @@ def read(path: str, rank: int) -> Samples:
             f"N = {len(parameters)} as in 'parameters', and both other sizes at least the rank "
             f"{rank}, not {tuple(matrices.shape)}."
         )
-    if key == "snapshots":
-        bases = leading_vectors(matrices, rank)
-    elif matrices.shape[1] < matrices.shape[2]:
+    if key == "bases" and matrices.shape[1] < matrices.shape[2]:
         raise FileError(f"'bases' of shape {tuple(matrices.shape)} is wide. Swap its last axes.")
-    else:
-        try:
-            bases = matrices = tsl.Grassmann().orthonormalise(matrices[..., :rank])
-        except ValueError as error:
-            raise FileError(f"'bases', here called a, is no basis. {error}") from None
     order = torch.from_numpy(np.lexsort(parameters.numpy().T[::-1]))
     repeated = (parameters[order].diff(dim=0) == 0).all(1).nonzero()
     if len(repeated):
         first, second = order[int(repeated[0]) :][:2].tolist()
         raise FileError(f"rows {first} and {second} of 'parameters' are equal. Drop one.")
-    varies = (parameters != parameters[0]).any(0)
-    return Samples(parameters[order][:, varies], bases[order], matrices[order])
+    mass = _read_mass(mass_path) if mass_path else sparse.identity(matrices.shape[1])
+    matrices = matrices if key == "snapshots" else matrices[..., :rank]
+    try:
+        bases = _own_bases(matrices, key, rank, mass)
+        span = tsl.JointSpan(bases[order], mass)
+    except FileError:
+        raise
+    except (ValueError, TypeError) as error:
+        raise FileError(
+            f"the 'mass' {mass_path}, here called inner, is unusable: {error}"
+        ) from None
+    targets, outside = _split(span, matrices if key == "snapshots" else bases, bases, mass)
+    return Samples(
+        parameters[order], span, span.encode(bases)[order], targets[order], outside[order]
+    )
+
+
+def _own_bases(matrices: Tensor, key: str, rank: int, mass: sparse.spmatrix) -> Tensor:
+    """Each node's basis, orthonormal in the mass matrix. From snapshots, the best in that norm."""
+    bases = []
+    for node, columns in enumerate(matrices):
+        span = tsl.JointSpan(columns, mass)
+        small = span.encode(columns)
+        if key == "snapshots":
+            small = leading_vectors(small, rank, f"'snapshots'[{node}]")
+        else:
+            try:
+                small = tsl.Grassmann().orthonormalise(small)
+            except ValueError as error:
+                raise FileError(f"'bases'[{node}], here called a, is no basis. {error}") from None
+        bases.append(span.decode(small))
+    return torch.stack(bases)
+
+
+def _split(
+    span: tsl.JointSpan, matrices: Tensor, bases: Tensor, mass: sparse.spmatrix
+) -> tuple[Tensor, Tensor]:
+    """The coordinates of each matrix's projection on to the span, and the norm of the rest."""
+    whole = span.decode(torch.eye(len(span.encode(bases[0])), dtype=bases.dtype)).numpy()
+    inside, outside = [], []
+    for columns in matrices.numpy():
+        inside.append(whole.conj().T @ (mass @ columns))
+        rest = columns - whole @ inside[-1]
+        outside.append(abs(np.vdot(rest, mass @ rest)) ** 0.5)
+    return torch.from_numpy(np.stack(inside)), torch.from_numpy(np.array(outside))
+
+
+def _read_mass(path: str) -> sparse.spmatrix:
+    try:
+        with open(path, "rb") as handle:
+            found = np.load(handle)
+            if isinstance(found, np.lib.npyio.NpzFile):
+                if "format" in found:
+                    return sparse.load_npz(path).tocsr()
+                if len(found) != 1:
+                    raise ValueError(f"it has the keys {list(found)}, in place of one.")
+                (found,) = found.values()
+        found = found.squeeze() + 0.0
+        return sparse.diags(found).tocsr() if found.ndim == 1 else sparse.csr_matrix(found)
+    except (OSError, EOFError, ValueError, TypeError, KeyError, zipfile.BadZipFile) as error:
+        cause = "it is in another format." if "pickle" in str(error) else error
+        raise FileError(
+            f"cannot read the 'mass' {path}: {cause}\nSave a matrix with scipy.sparse.save_npz, or "
+            "a vector of cell volumes with numpy.save."
+        ) from None
 
 
 def _arrays(path: str) -> tuple[Tensor, str, Tensor]:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import reduced_models
 import torch
+from scipy import sparse
 from scipy.interpolate import CubicSpline
 from support import advection
 from support.basis_methods import METHODS, Task
@@ -26,9 +27,9 @@ def run(folder, **changes):
     return {name: rest for name, *rest in cells}
 
 
-def run_on(folder, **arrays):
+def run_on(folder, config=None, **arrays):
     np.savez(folder / "data.npz", **arrays)
-    return run(folder, file=str(folder / "data.npz"), rank=2, blocks=[[1, 1], [2]])
+    return run(folder, file=str(folder / "data.npz"), rank=2, blocks=[[1, 1], [2]], **config or {})
 
 
 @pytest.fixture
@@ -42,7 +43,7 @@ def test_on_its_own_problem_the_exact_curve_wins(tmp_path):
     ours, flat, nearest = (
         float(table[name][0].split()[0]) for name in ("this library", "Procrustes", "nearest basis")
     )
-    assert ours < flat < nearest / 2
+    assert 0 < float(table[reduced_models.FLOOR][0]) < ours < flat < nearest / 2
     assert (tmp_path / "reduced_models.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -137,3 +138,87 @@ def test_a_missing_file_and_blocks_that_miss_the_rank_are_named(tmp_path):
         run(tmp_path, file=__file__)
     with pytest.raises(SystemExit, match="must sum to the 'rank', 5"):
         run(tmp_path, rank=5)
+
+
+def numbers(table):
+    return {name: float(cells[0].split()[0]) for name, cells in table.items()}
+
+
+@pytest.mark.usefixtures("_no_picture")
+@pytest.mark.parametrize(
+    ("layout", "key", "form"),
+    [("line", "snapshots", "matrix"), ("grid", "bases", "npy"), ("scattered", "snapshots", "npz")],
+)
+def test_a_mass_matrix_gives_the_results_of_its_dense_factor(layout, key, form, tmp_path):
+    (parameters, data), volumes = samples(layout), np.logspace(-6, 0, 9)
+    mass, path = np.diag(volumes), tmp_path / f"mass.{'npy' if form == 'npy' else 'npz'}"
+    if form == "matrix":
+        mass += np.diag(volumes[:-1], 1) + np.diag(volumes[:-1], -1)
+        sparse.save_npz(path, sparse.coo_matrix(mass))
+    else:
+        (np.save if form == "npy" else np.savez)(path, volumes[:, None])
+    root, wanted = np.linalg.cholesky(mass).T, [parameters[2].tolist(), parameters.mean(0).tolist()]
+
+    def results(data, **config):
+        table = run_on(tmp_path, config | {"predict": wanted}, parameters=parameters, **{key: data})
+        with np.load(tmp_path / "predicted_bases.npz") as saved:
+            assert saved["parameters"].tolist() == wanted
+            return table, saved["bases"]
+
+    (table, bases), (plain, frames) = (
+        results(np.linalg.solve(root, data), mass=str(path)),
+        results(data),
+    )
+    assert table == plain
+    close(torch.from_numpy(abs((root @ bases).swapaxes(1, 2) @ frames)), torch.eye(2), 1e-8)
+    own = np.linalg.svd(data[2])[0] if key == "snapshots" else np.linalg.qr(data[2])[0]
+    close(torch.from_numpy(abs(frames[0].T @ own[:, :2])), torch.eye(2), 1e-8)
+
+
+@pytest.mark.usefixtures("_no_picture")
+def test_the_errors_and_the_floor_count_what_no_basis_spans(tmp_path):
+    parameters, data = np.arange(4.0), np.random.default_rng(0).normal(size=(4, 30, 5))
+    data = data[0] * [9, 5, 1, 1, 1] + data / 2
+    config = {"predict": [0, 1.5]}
+    found = numbers(run_on(tmp_path, config, parameters=parameters, snapshots=data))
+    bases = np.linalg.svd(data)[0][..., :2]
+    for row, used in ((reduced_models.FLOOR, bases[1:3]), ("nearest basis", bases[:2])):
+        missed = data[1:3] - used @ used.swapaxes(1, 2) @ data[1:3]
+        shares = np.linalg.norm(missed, axis=(1, 2)) / np.linalg.norm(data[1:3], axis=(1, 2))
+        assert found[row] == pytest.approx(100 * shares.mean(), abs=0.006)
+
+
+@pytest.mark.parametrize(
+    ("save", "message"),
+    [
+        (lambda f: np.save(f, np.ones(8)), r"here called inner.*\(9, 9\)"),
+        (lambda f: np.save(f, np.arange(9)), "not positive definite"),
+        (lambda f: sparse.save_npz(f, sparse.triu(np.ones((9, 9)))), "not symmetric"),
+        (lambda f: np.savez(f, a=1, b=2), r"the keys \['a', 'b'\]"),
+        (lambda f: np.savetxt(f, np.ones(9)), "another format.\nSave a matrix"),
+        (lambda f: None, "cannot read"),
+    ],
+)
+def test_a_bad_mass_file_is_named(save, message, tmp_path):
+    parameters, data = samples("line")
+    with (tmp_path / "mass").open("wb") as handle:
+        save(handle)
+    with pytest.raises(SystemExit, match=message):
+        run_on(tmp_path, {"mass": str(tmp_path / "mass")}, parameters=parameters, bases=data)
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ([0.2, 0.3, 0.4], "must be 2 numbers"),
+        ([[0.2, 0.3], 0.4], "must be 2 numbers"),
+        ([["0.2", 0.3]], "must be 2 numbers"),
+        ([0.2, 0.6], r"outside the range .* to \[0.7, 0.5\]"),
+    ],
+)
+def test_bad_rows_to_predict_are_named(rows, message, tmp_path):
+    parameters, data = samples("grid")
+    with pytest.raises(SystemExit, match=message):
+        run_on(tmp_path, {"predict": rows}, parameters=parameters, bases=data)
+    with pytest.raises(SystemExit, match="belong to a 'file'"):
+        run(tmp_path, predict=rows)
