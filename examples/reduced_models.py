@@ -23,7 +23,7 @@ from support import advection
 from support.basis_files import FileError, Samples, leading_vectors, read
 from support.basis_methods import METHODS, WITHOUT_BLOCKS, Task, grid_axes
 from support.config import Count, Seed, from_command_line
-from support.report import save_figure, save_table
+from support.report import save_figure, save_table, to_ascii
 from torch import Tensor
 from tqdm import tqdm
 
@@ -161,7 +161,7 @@ def predicted(name: str, tasks: list[Task], method: str, blocks: tuple[int, ...]
         bases = torch.cat([METHODS[method](task, manifold) for task in tasks])
     if caught:
         where = f"{name}, blocks {blocks}, counting the nodes in use in sorted order"
-        tqdm.write(f"A warning for {where}: {caught[0].message}")
+        tqdm.write(to_ascii(f"A warning for {where}: {caught[0].message}"))
     return bases
 
 
@@ -187,7 +187,7 @@ def save_predictions(path: Path, samples: Samples, wanted: Tensor, blocks: tuple
     found = predicted("the predictions", [task], OURS, blocks)
     found = tsl.Flag(blocks).align(found, to=task.bases[task.nearest(task.queries)])
     np.savez(path, parameters=wanted.numpy(), bases=samples.span.decode(found).numpy())
-    print(f"Saved {path}, with a basis for each row of 'predict', from the blocks {blocks}")
+    print(to_ascii(f"Saved {path}, with a basis for each row of 'predict', in blocks {blocks}"))
 
 
 def draw_errors(results: dict[str, dict[str, Tensor]], label: str) -> Figure:

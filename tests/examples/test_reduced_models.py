@@ -22,7 +22,7 @@ def run(folder, **changes):
     """The table's rows by their names."""
     path = small_config("reduced_models", folder, **changes)
     reduced_models.main(load(path, reduced_models.Config))
-    lines = (folder / "reduced_models.md").read_text().splitlines()[2:]
+    lines = (folder / "reduced_models.md").read_text("utf-8").splitlines()[2:]
     cells = [line.strip("| ").split(" | ") for line in lines]
     return {name: rest for name, *rest in cells}
 

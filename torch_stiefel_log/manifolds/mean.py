@@ -104,18 +104,6 @@ def frechet_mean(
     return _local_mean(weighted_sets(manifold, points, weights, dim, mask))
 
 
-def layer_mean(
-    manifold: geoopt.Manifold,
-    points: Tensor,
-    weights: Tensor | None = None,
-    dim: int = -3,
-    mask: Tensor | None = None,
-) -> Tensor:
-    """`frechet_mean`, under the failure policy of layers."""
-    sets = weighted_sets(manifold, points, weights, dim, mask)
-    return _local_mean(sets._replace(settings=unscaled(manifold)._settings(in_layer=True)))
-
-
 class WeightedSets(NamedTuple):
     """Checked arguments of an average, as its map takes them."""
 
