@@ -71,8 +71,8 @@ class _Stationary(Average):
 @register_serializable
 class ChordalMean(_Stationary):
     @property
-    def operation(self) -> None:
-        return None
+    def operation(self) -> str:
+        return "chordal_means"
 
     def solve(self, sets: Sets) -> Tensors:
         mean, residual = solve_chordal_means(self.geometry, self.settings, sets)
@@ -92,7 +92,7 @@ class ChordalMean(_Stationary):
                 at_points, at_weights = torch.autograd.grad(descent, leaves, solution)
             return residual, Geometry(1.0).project(sets.points, at_points), at_weights
 
-        return self.pulled_back("mean_gradients", solve, inputs, outputs, cotangent, varied)
+        return self.pulled_back("chordal_gradients", solve, inputs, outputs, cotangent, varied)
 
 
 @register_serializable
