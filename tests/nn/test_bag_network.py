@@ -13,6 +13,7 @@ import geoopt
 from ..support.bag_network import BagNetwork, bags
 from ..support.networks import fit
 from ..support.samples import C64, C128, F32, F64, close, each_field, frames, leaves
+from ..support.scripts import needs_inductor
 
 needs_new_torch = pytest.mark.skipif(torch.__version__ < "2.13", reason="needs a newer torch")
 
@@ -49,7 +50,7 @@ def test_padding_reaches_no_result_gradient_or_statistic(dtype):
     [
         ("eager", F64),
         pytest.param("aot_eager", C128, marks=pytest.mark.slow),
-        pytest.param("inductor", F64, marks=pytest.mark.slow),
+        pytest.param("inductor", F64, marks=[pytest.mark.slow, needs_inductor]),
     ],
     ids=str,
 )

@@ -27,7 +27,8 @@ class BagNetwork(nn.Module):
             flag, 4, 2, 3, squared=True, chordal=True, dtype=dtype
         )
 
-    def forward(self, features, samples):
+    def forward(self, features, samples=None):
+        samples = features[..., 0, :].isfinite() if samples is None else samples
         members = samples.any(-1)
         x = self.norm(self.map(self.leading(features, samples).unsqueeze(-3)), members)
         weights = self.score(self.projector(x).flatten(-2)).squeeze(-1).real.exp()
