@@ -194,7 +194,7 @@ def test_statistics_refuse_bad_samples(tool):
 
 
 def test_pca_of_tall_frames_keeps_single_precision():
-    """Lines in a plane whose axes are a constant and a zigzag. A float32 sum would lose 3 digits."""
+    """Lines in the plane of a constant and a zigzag, whose sums round badly."""
     n, angles = 1_000_000, torch.tensor([-0.4, 0.1, 0.3], dtype=F64)
     axes = torch.stack([torch.ones(n, dtype=F64), torch.arange(n) % 2 * 2 - 1.0]) / n**0.5
     points = (torch.stack([angles.cos(), angles.sin()], 1) @ axes).unsqueeze(-1).float()
