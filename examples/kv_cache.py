@@ -132,7 +132,7 @@ class Experiment:
             print(f"Sliced to rank {rank}, it takes {stored_bytes(cache):,} bytes, and goes on:")
             # A sliding window or a recurrent state cannot be wound back afterwards.
             tokens = self.model.generate(start, cache=copy.deepcopy(cache), **options)
-            print(f"    {self.tokenizer.decode(tokens[0, prompt.numel() :])!r}")
+            print(f"    {self.tokenizer.decode(tokens[0, prompt.numel() :])!a}")
 
 
 def main(config: Config) -> None:

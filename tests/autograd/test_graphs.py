@@ -11,6 +11,7 @@ from torch.utils import checkpoint
 import torch_stiefel_log as tsl
 
 from ..support.samples import C128, F64, close, cluster, each_kind, frames, leaves, make, tangents
+from ..support.scripts import needs_inductor
 
 needs_new_torch = pytest.mark.skipif(torch.__version__ < "2.13", reason="needs a newer torch")
 
@@ -51,6 +52,7 @@ def check_like_eager(runner, eager, x):
 
 
 @needs_new_torch
+@needs_inductor
 def test_a_full_graph_with_changing_batch_sizes():
     model = all_layers()
     compiled = torch.compile(model, fullgraph=True)

@@ -69,7 +69,7 @@ def printed_bytes(output):
 
 
 def shares_and_scores(folder):
-    header, _, *rows = (folder / "perplexity.md").read_text().splitlines()
+    header, _, *rows = (folder / "perplexity.md").read_text("utf-8").splitlines()
     shares = [float(each) / 100 for each in re.findall(r"([\d.]+)%", header)]
     return shares, [list(map(float, row.split("|")[4:-1])) for row in rows]
 
