@@ -12,6 +12,7 @@ import layers
 import logs
 import parametrized
 import scaling
+import span
 import steps
 import torch
 import widths
@@ -89,6 +90,10 @@ def measure_scaling() -> None:
     save_table(OUTPUT / "scaling.md", header, scaling.rows())
 
 
+def measure_span() -> None:
+    save_table(OUTPUT / "span.md", span.HEADER, span.rows())
+
+
 def sweep_widths() -> None:
     times = widths.sweep()
     header = [
@@ -116,6 +121,7 @@ BENCHMARKS = {
     "widths": sweep_widths,
     "baseline": compare_baseline_build,
     "scaling": measure_scaling,
+    "span": measure_span,
 }
 
 if __name__ == "__main__":

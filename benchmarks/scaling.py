@@ -22,7 +22,7 @@ CASES = [
 ]
 
 
-def _mebibytes(field: str) -> float:
+def mebibytes(field: str) -> float:
     """From Linux's account of the process; NaN on other systems."""
     status = Path("/proc/self/status")
     found = re.search(rf"{field}:\s*(\d+)", status.read_text()) if status.exists() else None
@@ -32,7 +32,7 @@ def _mebibytes(field: str) -> float:
 def _run(task: str, batch: int, n: int, p: int, dtype: torch.dtype) -> tuple[float, float, float]:
     torch.set_num_threads(1)
     torch.manual_seed(0)
-    manifold, at_import = tsl.Stiefel(), _mebibytes("VmRSS")
+    manifold, at_import = tsl.Stiefel(), mebibytes("VmRSS")
     if task == "log":
         x = frames(batch, n, p, dtype=dtype)
         work = with_backward(manifold.logmap, x, around(manifold, x, math.pi / 2))
@@ -40,7 +40,7 @@ def _run(task: str, batch: int, n: int, p: int, dtype: torch.dtype) -> tuple[flo
         points = around(manifold, frames(n, p, dtype=dtype).repeat(batch + 100, 1, 1), 0.8)
         work = with_backward(manifold.dist2, points[:batch, None], points[batch:])
     time = sorted(seconds(work) for _ in range(3))[1]
-    return time, _mebibytes("VmHWM") - at_import, _mebibytes("VmHWM")
+    return time, mebibytes("VmHWM") - at_import, mebibytes("VmHWM")
 
 
 def rows() -> list[list[str]]:

@@ -9,7 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import torch
-from scaling import _mebibytes
+from scaling import mebibytes
 from scipy import sparse
 from torch import Tensor
 
@@ -42,7 +42,7 @@ def _run(route: str, n: int) -> tuple[float, float, np.ndarray]:
     """The time, the memory, and some rows of the results' projectors."""
     torch.set_num_threads(1)
     torch.manual_seed(0)
-    at_import, queries = _mebibytes("VmRSS"), torch.rand(8, 2)
+    at_import, queries = mebibytes("VmRSS"), torch.rand(8, 2)
     bases, mass = _bases(n), _mass_matrix(n) if route == MASS else None
     if mass is None:
         bases = torch.linalg.qr(bases).Q.contiguous()
@@ -54,7 +54,7 @@ def _run(route: str, n: int) -> tuple[float, float, np.ndarray]:
         bases = FLAGS.orthonormalise(span.encode(bases))
         found = span.decode(tsl.interpolate_grid(FLAGS, AXES, bases)(queries))
     seconds, some = time.process_time() - start, found[:, :: n // 20]
-    return seconds, _mebibytes("VmHWM") - at_import, (n * some @ some.mT).numpy()
+    return seconds, mebibytes("VmHWM") - at_import, (n * some @ some.mT).numpy()
 
 
 def rows() -> list[list[str]]:
