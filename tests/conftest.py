@@ -4,6 +4,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from torch_stiefel_log.manifolds import shortcut
 from torch_stiefel_log.solvers import core
 from torch_stiefel_log.solvers.core import builds
 
@@ -34,6 +35,7 @@ def _seed():
 @pytest.fixture(params=["core", "torch"])
 def both_paths(request, monkeypatch):
     """Runs a test with the compiled core at every size, and as an installation without one."""
+    monkeypatch.setattr(shortcut, "_kernels", {})  # which remembers the choice
     if request.param == "torch":
         monkeypatch.setattr(builds, "load", lambda is_complex: None)
     elif not builds.has_core():
