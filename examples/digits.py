@@ -4,22 +4,27 @@
     torchrun --nproc-per-node 2 examples/digits.py configs/digits.toml
 
 A bag holds a few sets of images of one digit. Each set becomes the flag of its leading
-singular vectors, and the bag becomes the mean of those flags, which is compared with a
-learned prototype for each digit.
+singular vectors, and the bag becomes the mean of those flags, whose projector a linear layer
+reads. The baseline is logistic regression on the bag's average image.
 """
 
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated
 
 import torch
 import torch.distributed as dist
 from matplotlib.figure import Figure
+from sklearn.linear_model import LogisticRegression
 from support.config import Count, Positive, Seed, from_command_line
-from support.report import save_figure
+from support.report import save_figure, to_ascii
 from support.training import Batch, accuracy, predict, split_digits, train
 
 import torch_stiefel_log as tsl
+
+READ_OUTS = ["projector", "prototypes"]
+ReadOut = Annotated[str, f"one of {READ_OUTS}", READ_OUTS.__contains__]
 
 
 @dataclass
@@ -35,6 +40,7 @@ class Config:
     learning_rate: Positive
     test_bags: Count
     output: Path
+    read_out: ReadOut = "prototypes"  # which weights saved without this key belong to
     validate: bool = False  # score on part of the training data, to choose the settings
 
 
@@ -49,13 +55,22 @@ def draw_bags(config: Config, data: Batch, count: int) -> Batch:
 
 def build_model(config: Config) -> torch.nn.Sequential:
     flag, p = tsl.Flag(config.blocks, config.alpha), sum(config.blocks)
-    return torch.nn.Sequential(
-        tsl.nn.LeadingFrame(p),
-        tsl.nn.FrameMap(flag, 64, config.dimension),
-        tsl.nn.FrechetMeanPool(flag),
-        tsl.nn.PrototypeDistance(flag, config.dimension, p, 10, squared=True),
-        torch.nn.Linear(10, 10),
-    )
+    n = config.dimension
+    layers = [tsl.nn.LeadingFrame(p), tsl.nn.FrameMap(flag, 64, n), tsl.nn.FrechetMeanPool(flag)]
+    if config.read_out == "projector":
+        layers += [tsl.nn.Projector(flag), torch.nn.Flatten(), torch.nn.Linear(n * n, 10)]
+    else:
+        layers += [tsl.nn.PrototypeDistance(flag, n, p, 10, squared=True), torch.nn.Linear(10, 10)]
+        with torch.no_grad():  # start by preferring the nearest prototype
+            layers[-1].weight.copy_(-4 * torch.eye(10))
+    return torch.nn.Sequential(*layers)
+
+
+def logistic_baseline(config: Config, training: Batch, bags: torch.Tensor) -> torch.Tensor:
+    """Its predictions for `bags`, after as many training bags as the network saw, or 100."""
+    seen, labels = draw_bags(config, training, max(config.steps * config.batch_size, 100))
+    model = LogisticRegression(max_iter=1000).fit(seen.mean((1, 3)).numpy(), labels.numpy())
+    return torch.from_numpy(model.predict(bags.mean((1, 3)).numpy()))
 
 
 def plot(losses: list[float], predictions: torch.Tensor, labels: torch.Tensor) -> Figure:
@@ -77,8 +92,6 @@ def main(config: Config) -> None:
     torch.manual_seed(config.seed)
     training, held_out = split_digits(config.seed, config.validate)
     model = trained = build_model(config)
-    with torch.no_grad():  # start by preferring the nearest prototype
-        model[-1].weight.copy_(-4 * torch.eye(10))
     if ranks > 1:
         dist.init_process_group("gloo")
         trained = torch.nn.parallel.DistributedDataParallel(model)
@@ -98,9 +111,11 @@ def main(config: Config) -> None:
         bags, labels = draw_bags(config, held_out, config.test_bags)
         predictions = predict(model, bags)
         print(f"Held-out accuracy: {accuracy(predictions, labels):.1f}% of {len(labels)} bags")
+        baseline = accuracy(logistic_baseline(config, training, bags), labels)
+        print(f"Logistic regression on a bag's average image: {baseline:.1f}%")
         save_figure(config.output / "digits.png", plot(losses, predictions, labels))
         torch.save(model.state_dict(), config.output / "digits.pt")
-        print(f"Saved {config.output / 'digits.pt'}")
+        print(f"Saved {to_ascii(str(config.output / 'digits.pt'))}")
 
 
 if __name__ == "__main__":

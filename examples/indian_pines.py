@@ -16,7 +16,7 @@ from pathlib import Path
 import torch
 from matplotlib.figure import Figure
 from support.config import Count, Positive, Seed, from_command_line
-from support.report import save_figure, save_table, spread
+from support.report import save_figure, save_table, spread, to_ascii
 from support.training import accuracy, minibatches, predict, train
 from tensorly.datasets import load_indian_pines
 from torch import Tensor
@@ -77,20 +77,19 @@ def flags(samples: Tensor, p: int) -> Tensor:
 
 
 def flag_network(config: Config, convolution: type, inputs: Tensor) -> torch.nn.Sequential:
-    flag, p = tsl.Flag(config.blocks, config.alpha), sum(config.blocks)
+    flag, features = tsl.Flag(config.blocks, config.alpha), config.channels * config.dimension**2
     model = torch.nn.Sequential(
         tsl.nn.FrameMap(flag, inputs.shape[-2], config.dimension),
         convolution(flag, 1, config.channels, kernel_size=3),
-        tsl.nn.Log(flag, config.dimension, p),
+        tsl.nn.Projector(flag),
         torch.nn.Flatten(),
-        torch.nn.BatchNorm1d(config.channels * config.dimension * p),
-        torch.nn.Linear(config.channels * config.dimension * p, CLASSES),
+        torch.nn.BatchNorm1d(features),
+        torch.nn.Linear(features, CLASSES),
     )
-    with torch.no_grad():  # start from the data's principal axes, and from its middle
+    with torch.no_grad():  # start from the data's principal axes
         some = inputs[torch.randint(len(inputs), (64,))]
         spectra = some.movedim(-2, 0).flatten(1)
         model[0].weight.copy_(tsl.nn.LeadingFrame(config.dimension)(spectra))
-        model[2].base.copy_(tsl.frechet_mean(flag, model[0](some[:, 0, 1, 1])))
     return model
 
 
@@ -133,9 +132,9 @@ def main(config: Config) -> None:
         for seed in config.seeds:
             torch.manual_seed(seed)
             model, batches = build(), minibatches(train_inputs, train_labels, config.batch_size)
-            start = time.perf_counter()
-            train(model, batches, *budget, f"{name}, seed {seed}")
-            seconds.append(time.perf_counter() - start)
+            start = time.process_time()
+            train(model, batches, *budget, to_ascii(f"{name}, seed {seed}"))
+            seconds.append(time.process_time() - start)
             predictions[name] = predict(model.eval(), test_inputs)
             scores.append(accuracy(predictions[name], test_labels))
         rows.append([name, spread(scores), spread(seconds)])

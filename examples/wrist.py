@@ -113,17 +113,12 @@ def make_split(folds: list[list[Recording]], tested: int, unused: int | None = N
     return Split((x / scale, labels), tests, classes)
 
 
-def adam(model: torch.nn.Module, rate: float) -> torch.optim.Optimizer:
-    """The flags are activations here, and no weight is constrained."""
-    return torch.optim.Adam(model.parameters(), rate)
-
-
 def fit(config: Config, name: str, rate: float, split: Split, progress: str) -> Result:
     torch.manual_seed(config.seed)
     model = MODELS[name](config.filters, config.blocks, split.classes)
     batches = minibatches(*split.training, config.batch_size)
     start = time.process_time()
-    train(model, batches, config.steps, rate, progress, adam)
+    train(model, batches, config.steps, rate, progress)
     step_seconds = (time.process_time() - start) / config.steps
     model.eval()
     scores = {key: accuracy(predict(model, x), labels) for key, (x, labels) in split.tests.items()}

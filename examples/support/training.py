@@ -8,15 +8,13 @@ from sklearn.model_selection import train_test_split
 from torch import Tensor
 from tqdm import trange
 
-import torch_stiefel_log  # noqa: F401  (geoopt needs it on a torch without TorchScript)
-
-import geoopt
+import torch_stiefel_log as tsl
 
 Batch = tuple[Tensor, Tensor]
 
 
-def riemannian_adam(model: torch.nn.Module, learning_rate: float) -> torch.optim.Optimizer:
-    return geoopt.optim.RiemannianAdam(model.parameters(), lr=learning_rate)
+def followed_adam(model: torch.nn.Module, learning_rate: float) -> torch.optim.Optimizer:
+    return tsl.follow_geodesics(torch.optim.Adam(model.parameters(), learning_rate), model)
 
 
 def train(
@@ -25,7 +23,7 @@ def train(
     steps: int,
     learning_rate: float,
     progress: str | None = None,
-    optimiser_for: Callable[[torch.nn.Module, float], torch.optim.Optimizer] = riemannian_adam,
+    optimiser_for: Callable[[torch.nn.Module, float], torch.optim.Optimizer] = followed_adam,
 ) -> list[float]:
     """Minimise the cross-entropy, with a cosine schedule. Returns each step's loss."""
     optimiser = optimiser_for(model, learning_rate)

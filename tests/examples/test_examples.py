@@ -11,6 +11,7 @@ import stiefel_weights
 import torch
 from support import chemistry
 from support.config import ConfigError, load
+from support.report import save_table, spread
 from support.training import split_digits
 
 import torch_stiefel_log as tsl
@@ -18,17 +19,33 @@ import torch_stiefel_log as tsl
 from ..support.samples import close, frames, tangents
 from ..support.scripts import ROOT, run_python, small_config
 
-DIGITS = (ROOT / "configs" / "digits.toml").read_text()
+DIGITS = (ROOT / "configs" / "digits.toml").read_text(encoding="utf-8")
 
 
-def test_the_demo_reaches_its_accuracy(tmp_path):
+def test_the_digits_example_reaches_its_accuracy(tmp_path):
     path = small_config("digits", tmp_path)
     output = run_python("examples/digits.py", path)
     assert float(re.search(r"accuracy: ([\d.]+)%", output)[1]) >= 95
+    assert float(re.search(r"average image: ([\d.]+)%", output)[1]) >= 95
     assert "training: 100%" in output
     assert (tmp_path / "digits.png").read_bytes().startswith(b"\x89PNG")
     model = digits.build_model(load(path, digits.Config))
     model.load_state_dict(torch.load(tmp_path / "digits.pt", weights_only=True))
+
+
+def test_a_digits_config_without_a_read_out_fits_the_weights_that_it_saved(tmp_path):
+    path = tmp_path / "released.toml"
+    path.write_text(re.sub("read_out.*", "", DIGITS), encoding="utf-8")
+    state = digits.build_model(load(path, digits.Config)).state_dict()
+    assert list(state) == ["1.weight", "3.prototypes", "4.weight", "4.bias"]
+
+
+def test_tables_are_printed_in_ascii_and_saved_whole(tmp_path, capsys):
+    save_table(tmp_path / "é.md", ["mean", "angle / π"], [["Fréchet", spread([1, 3])]])
+    output = capsys.readouterr().out
+    assert output.isascii()
+    assert output.splitlines()[:2] == ["mean     angle / pi", "Frechet  2.0 +/- 1.4"]
+    assert "| Fréchet | 2.0 ± 1.4 |" in (tmp_path / "é.md").read_text(encoding="utf-8")
 
 
 def test_the_digits_splits_share_no_image():
@@ -98,7 +115,7 @@ def test_the_baselines_are_right():
 
 def test_exact_hermite_curves_beat_the_flat_ones(tmp_path):
     hermite.main(load(small_config("hermite", tmp_path, checks=100), hermite.Config))
-    table = (tmp_path / "hermite.md").read_text().splitlines()[2:]
+    table = (tmp_path / "hermite.md").read_text(encoding="utf-8").splitlines()[2:]
     exact, flat = ([float(cell) for cell in row.split("|")[2:-1]] for row in table)
     assert exact[2] <= 0.045
     assert min(flat) >= 0.06
