@@ -181,6 +181,6 @@ def test_a_config_reads_the_same_however_it_was_saved(encoding, newline, tmp_pat
 )
 def test_a_bad_config_is_named(old, new, message, tmp_path):
     path = tmp_path / "bad.toml"
-    path.write_text(DIGITS.replace(old, new))
+    path.write_text(DIGITS.replace(old, new), encoding="utf-8")
     with pytest.raises(ConfigError, match=message):
         load(path, digits.Config)
