@@ -15,7 +15,7 @@ if torch.__version__ < "2.6":
 
 import peft
 import transformers
-from safetensors.torch import load_file
+from safetensors.torch import load_file, load_model
 
 TINY = {"n_layer": 1, "n_head": 2, "n_embd": 16, "vocab_size": 32, "n_positions": 8}
 LORA_A = "*.lora_A.*.weight"
@@ -147,6 +147,20 @@ def test_parametrized_lora_starts_unchanged_resumes_and_loads_in_stock_peft(star
     tsl.unconstrain(resumed).save_pretrained(tmp_path / "plain")
     loaded = peft.PeftModel.from_pretrained(language_model(), tmp_path / "plain")
     close(logits(loaded), logits(model), 1e-6)
+
+
+def test_a_model_that_was_saved_before_unconstrain_can_be_recovered(tmp_path):
+    def start():
+        tsl.parametrize(model := language_model(), ["*.c_attn.weight", "*.wte.weight"])
+        return model
+
+    model, recovered = start(), start()
+    fit(torch.optim.Adam(model.parameters(), 0.03), lambda: model(TOKENS, labels=TOKENS).loss, 1)
+    model.save_pretrained(tmp_path)
+    load_model(recovered, tmp_path / "model.safetensors")
+    tsl.unconstrain(recovered).tie_weights()
+    assert recovered.lm_head.weight is recovered.transformer.wte.weight
+    assert torch.equal(logits(recovered), logits(model))
 
 
 def test_a_resized_head_is_noticed():

@@ -2,6 +2,8 @@
 
 import copy
 import io
+import pickle
+import warnings
 from pathlib import Path
 
 import pytest
@@ -126,6 +128,33 @@ def test_a_stored_model_is_guarded_and_can_be_unconstrained(version):
     with warns_once(r"0\.weight has left"):
         model.state_dict()
     assert is_plain(tsl.unconstrain(model)[0])
+
+
+@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("use", [tsl.project_, lambda model: model.load_state_dict({}, False)])
+def test_a_stored_model_keeps_its_guards_when_it_is_stored_again(version, use):
+    stored = torch.load(FIXTURES / f"pickled_model_v{version}.pt", weights_only=False)
+    use(stored["model"])
+    file = pickle.dumps(stored["model"])
+    assert use is not tsl.project_ or b"training.records" not in file
+    model = pickle.loads(file)
+    close(model(stored["input"]), stored["output"], 1e-8)
+    model[0].weight.data *= 1.01
+    with warns_once(r"0\.weight has left"):
+        model.state_dict()
+
+
+def test_a_distributed_checkpoint_of_format_4_opens_by_a_partial_load(tmp_path):
+    dcp = pytest.importorskip("torch.distributed.checkpoint")
+    stored = torch.load(FIXTURES / "checkpoint_v4.pt", weights_only=True)[str(F32)]
+    model = parametrized(F32)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that there is only one process
+        dcp.save(stored["model"], checkpoint_id=tmp_path)
+        planner = dcp.DefaultLoadPlanner(allow_partial_load=True)
+        dcp.load(state := model.state_dict(), checkpoint_id=tmp_path, planner=planner)
+    model.load_state_dict(state)
+    close(model(stored["input"]), stored["output"], 1e-5)
 
 
 def test_the_files_of_format_3_open():

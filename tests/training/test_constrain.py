@@ -161,6 +161,12 @@ def test_a_zero_weight_can_start_at_random():
     assert drift(layer.weight) < 1e-6
 
 
+@pytest.mark.skipif(not hasattr(torch.jit, "script"), reason="torch has dropped TorchScript")
+def test_an_unconstrained_copy_can_be_scripted():
+    model, x = small_network(), torch.randn(5, 4)
+    close(torch.jit.script(tsl.unconstrain(copy.deepcopy(model)))(x), model(x), 1e-6)
+
+
 @pytest.mark.skipif(not WHOLE_GRAPHS, reason="needs a newer torch")
 def test_a_constrained_model_exports():
     model, x = small_network(), torch.randn(5, 4)

@@ -4,6 +4,7 @@ import copy
 import inspect
 import io
 import math
+import sys
 
 import pytest
 import torch
@@ -12,11 +13,12 @@ from hypothesis import strategies as st
 from torch import nn
 
 import torch_stiefel_log as tsl
+from torch_stiefel_log.training.tags import untag
 
 import geoopt
 
 from ..support.counting import Count
-from ..support.networks import drift, fit, geodesic_end, small_network
+from ..support.networks import drift, fit, geodesic_end, small_network, warns_once
 from ..support.samples import C128, F32, F64, KINDS, close, frames, make
 
 OPTIMISERS = {
@@ -160,7 +162,7 @@ def test_a_step_hook_that_came_earlier_sees_the_frame():
 
 def test_other_optimisers_are_refused_with_the_reason():
     model = small_network()
-    with pytest.raises(ValueError, match="several times in a step"):
+    with pytest.raises(ValueError, match=r"several times in a step.*strong_wolfe"):
         tsl.follow_geodesics(torch.optim.LBFGS(model.parameters()), model)
     with pytest.raises(ValueError, match="follow geodesics already"):
         tsl.follow_geodesics(geoopt.optim.RiemannianAdam(model.parameters()), model)
@@ -282,14 +284,141 @@ def test_a_weight_that_is_no_frame_stops_the_step():
         fit(followed("SGD", model.bfloat16()), lambda: model(x.bfloat16()).sum(), 1)
 
 
-def test_the_layers_frames_follow_and_other_manifolds_are_left_alone():
+def stepped_once():
+    model = small_network()
+    optimiser = followed("SGD", model)
+    fit(optimiser, lambda: model(torch.ones(4)).sum(), 1)
+    return model, optimiser
+
+
+class Trainer:
+    def __init__(self):
+        self.model, self.optimiser = stepped_once()
+
+    def update(self):
+        self.optimiser.step()
+
+    def train_step(self):
+        self.optimiser.step()
+
+
+@pytest.mark.parametrize("method", [Trainer.update, Trainer.train_step])
+def test_a_small_drift_is_repaired_and_a_large_one_raises_whoever_calls(method):
+    trainer = Trainer()
+    first, second = trainer.model[0].weight.data, trainer.model[2].weight.data
+    with warns_once(r"^0\.weight has left.*drift of 0\.36.*parametrize"):
+        for _ in range(2):
+            first *= 0.8
+            method(trainer)
+            assert drift(first) < 1e-5
+    before = first.mul_(0.8).clone()
+    second[0] = 0
+    with pytest.raises(ValueError, match=r"^2\.weight: off the manifold"):
+        method(trainer)
+    assert torch.equal(first, before)
+
+
+def test_even_a_small_drift_stops_the_first_step():
+    model = small_network()
+    model[0].weight.data *= 0.9
+    with pytest.raises(ValueError, match="project_"):
+        fit(followed("SGD", model), lambda: model(torch.ones(4)).sum(), 1)
+
+
+@pytest.mark.parametrize("follows_first", [False, True])
+def test_a_subclass_keeps_its_schedule(follows_first):
+    model = small_network()
+    optimiser = Noisy(model.parameters(), 0.1)
+    if follows_first:
+        tsl.follow_geodesics(optimiser, model)
+    schedule = torch.optim.lr_scheduler.ExponentialLR(optimiser, 0.5)
+    fit(tsl.follow_geodesics(optimiser, model), lambda: model(torch.ones(4)).sum(), 2)
+    schedule.step()  # which warns if it has seen no step
+    assert drift(model[0].weight) < 1e-5
+
+
+def test_a_frame_that_has_lost_its_tag_is_still_followed():
+    model, optimiser = stepped_once()
+    untag(model[0].weight)
+    optimiser.step()
+    assert drift(model[0].weight) < 1e-5
+
+
+def test_the_layers_frames_follow_and_other_manifolds_get_one_warning():
     layer, x = tsl.nn.PrototypeDistance(make("flag"), 6, 3, 4), frames(5, 6, 3, dtype=F32)
     layer.ball = geoopt.ManifoldParameter(torch.zeros(2), geoopt.PoincareBall())
-    optimiser = tsl.follow_geodesics(torch.optim.SGD(layer.parameters(), 0.05), layer)
+    layer.flat = geoopt.ManifoldParameter(torch.zeros(2))
+    with warns_once(r"^ball: on a manifold.*second optimiser"):
+        optimiser = tsl.follow_geodesics(torch.optim.SGD(layer.parameters(), 0.05), layer)
     losses = fit(optimiser, lambda: layer(x).sum() + layer.ball.sum(), 4)
     assert losses[-1] < losses[0]
     assert drift(layer.prototypes.flatten(0, 1), 4) < 1e-5
     close(layer.ball.detach(), -0.2, 1e-6)
+    layer.late = geoopt.ManifoldParameter(torch.eye(3)[0], geoopt.Sphere())
+    optimiser.add_param_group({"params": [layer.late]})
+    with warns_once(r"^late: on a manifold"):
+        fit(optimiser, lambda: layer(x).sum(), 2)
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        {"manifold": tsl.Stiefel(alpha=2.0)},
+        {"manifold": tsl.Grassmann()},
+        {"manifold": tsl.Flag((1, 2))},
+        {"heads": 4},
+        {"transposed": True},
+        {"stacked": True},
+    ],
+)
+def test_weights_of_one_shape_each_step_by_their_own_settings(other):
+    def trained(settings, gradients):
+        model = nn.ParameterList(start.clone() for _ in settings)
+        for index, each in enumerate(settings):
+            tsl.constrain(model, str(index), **{"heads": 2} | each)
+            model[index].grad = gradients[index].clone()
+        followed("SGD", model).step()
+        return list(model)
+
+    start, *gradients = torch.randn(3, 12, 6, 3, dtype=F64)
+    if "manifold" in other:
+        start, gradients = start[:, 0], [each[:, 0] for each in gradients]
+    alone = trained([{}], gradients) + trained([other], gradients[1:])
+    torch.testing.assert_close(trained([{}, other], gradients), alone)
+
+
+def test_a_step_does_not_depend_on_other_living_models():
+    def calls():
+        seen = []
+        sys.setprofile(lambda *_: seen.append(1))
+        try:
+            optimiser.step()
+        finally:
+            sys.setprofile(None)
+        return len(seen)
+
+    _, optimiser = stepped_once()
+    optimiser.param_groups[0]["lr"] = 0.0
+    alone = min(calls() for _ in range(3))  # the collector may add some
+    others = [small_network() for _ in range(10)]
+    assert min(calls() for _ in range(3)) == alone, others
+
+
+@pytest.mark.parametrize("n", [200_000, pytest.param(10**7, marks=pytest.mark.slow)])
+@pytest.mark.usefixtures("both_paths")
+def test_a_tall_smooth_frame_steps_as_in_double_precision(n):
+    """Plain sums over these rows are off by 1e-3 and more, which a step would take for drift."""
+    t = (torch.arange(n, dtype=F64)[:, None] + 0.5) / n
+    x = torch.cos(math.pi * t * torch.arange(3))
+    x, gradient = x / (x * x).sum(0).sqrt(), torch.sin(t * torch.tensor([2, 5, 9])) / n**0.5
+    ends = []
+    for dtype in (F32, F64):
+        model = nn.ParameterList([x.to(dtype, copy=True)])
+        assert tsl.constrain(model, "0") == {"0": 0}
+        model[0].grad = gradient.to(dtype, copy=True)
+        followed("SGD", model).step()
+        ends.append(model.state_dict()["0"].double())  # at which the guard is quiet
+    assert float((ends[0] - ends[1]).norm()) < 1e-5 < 0.01 < float((ends[1] - x).norm())
 
 
 @pytest.mark.usefixtures("both_paths")

@@ -5,18 +5,21 @@ import copy
 import functools
 import gc
 import io
+import pickle
 import warnings
 import weakref
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from torch import nn
 from torch.nn.utils import parametrizations, prune
 from torch.optim.optimizer import _global_optimizer_pre_hooks
 from torch.utils import checkpoint
 
 import torch_stiefel_log as tsl
-from torch_stiefel_log.training import guard
+from torch_stiefel_log.training import drift as drift_module
 
 import geoopt
 
@@ -34,6 +37,10 @@ def train(model, steps=30, follow=True, forward=None):
     fit(optimiser, lambda: (forward or model)(X).sin().sum(), steps)
 
 
+def pickled(model):
+    return pickle.loads(pickle.dumps(model))
+
+
 def use_in_every_way(model):
     train(model)
     model.eval()(X)
@@ -41,9 +48,9 @@ def use_in_every_way(model):
 
 
 @pytest.fixture
-def looks(monkeypatch):
-    seen, measure = [], guard.drift_of
-    monkeypatch.setattr(guard, "drift_of", lambda *given: seen.append(1) or measure(*given))
+def products(monkeypatch):
+    seen, product = [], drift_module.gram_error
+    monkeypatch.setattr(drift_module, "gram_error", lambda x: seen.append(1) or product(x))
     return seen
 
 
@@ -72,7 +79,7 @@ USES = {
 
 @pytest.mark.parametrize("use", USES)
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16, torch.float16])
-def test_each_use_looks_with_a_limit_that_follows_the_dtype(use, dtype):
+def test_each_use_checks_with_a_limit_that_follows_the_dtype(use, dtype):
     model = small_network()
     train(model, 3)
     for module in (model.to(dtype), model[0]):
@@ -85,7 +92,7 @@ def test_each_use_looks_with_a_limit_that_follows_the_dtype(use, dtype):
     USES[use](tsl.project_(model))
 
 
-def test_a_load_is_looked_at_in_the_next_forward():
+def test_a_load_is_checked_in_the_next_forward():
     model = small_network()
     train(model, 3)
     model.load_state_dict({"2.weight": torch.randn(3, 7)}, strict=False)
@@ -102,14 +109,56 @@ def test_a_weight_that_is_read_without_a_call():
 
 
 @pytest.mark.parametrize("build", [small_network, lambda: tsl.nn.NestedProjection(flag(), 4, 2)])
-def test_looks_are_rare(build, looks):
+def test_checks_are_rare(build, products):
     model = build()
     train(model, 30)
     for run in (lambda: train(model, 96), torch.no_grad()(lambda: [model(X) for _ in range(96)])):
-        looks.clear()
+        products.clear()
         run()
         # Each weight of the network is seen by its own module and by the model.
-        assert 4 <= len(looks) / (4 if build is small_network else 1) <= 5
+        assert 4 <= len(products) / (4 if build is small_network else 1) <= 5
+
+
+def test_a_wide_weight_is_measured_only_after_a_change(products):
+    model, x = nn.Sequential(nn.Linear(64, 64)).eval(), torch.ones(64)
+    tsl.constrain(model, "0.weight")
+    for _ in range(72):
+        model(x)
+    assert len(products) == 1
+    model[0].weight.data[0, 0] += 1e-3  # which torch does not count as a write
+    with warns_once(r"^0\.weight has left"):
+        for _ in range(24):
+            model(x)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "limit"),
+    [(torch.float32, 1e-4), (torch.float16, 3 / 1024), (torch.bfloat16, 3 / 128)],
+)
+@pytest.mark.parametrize("n", [8, 300])
+@pytest.mark.parametrize("share", [0.5, 2])
+def test_the_limit_holds_for_one_direction_at_any_width(dtype, limit, n, share):
+    tsl.constrain(layer := nn.Linear(n, n), "weight")
+    weight, direction = layer.weight.data, torch.ones(n, 1) / n**0.5
+    weight -= (1 - (1 - share * limit) ** 0.5) * weight @ direction @ direction.T
+    with warns_once("has left", count=int(share > 1)):
+        layer.to(dtype).state_dict()
+
+
+@given(p=st.integers(1, 40), rank=st.integers(1, 3), is_complex=st.booleans())
+def test_the_drift_is_the_spectral_norm(p, rank, is_complex):
+    """Sixteen steps reach three quarters of it, unless the start is all but orthogonal."""
+    factor = torch.randn(2, p, rank, dtype=torch.complex64 if is_complex else torch.float32)
+    error = factor * torch.randn(rank) @ factor.mH
+    exact = float(torch.linalg.matrix_norm(error, 2).max())
+    assert 0.75 * exact <= drift_module.spectral_norm(error, 0) <= 1.001 * exact
+
+
+def test_constrain_leaves_no_drift_that_hides_in_small_entries():
+    layer = nn.Linear(100, 100)
+    layer.weight.data = torch.eye(100) + 4e-6
+    assert tsl.constrain(layer, "weight")["weight"] > 1e-4
+    layer.state_dict()
 
 
 def flag():
@@ -162,7 +211,7 @@ def test_a_compiled_step_that_is_not_followed():
 
 @needs_graphs
 @pytest.mark.parametrize("is_compiled", [False, True])
-def test_a_look_does_not_disturb_selective_checkpointing(is_compiled):
+def test_a_check_does_not_disturb_selective_checkpointing(is_compiled):
     model = small_network()
     expected = torch.autograd.grad(copy.deepcopy(model)(x := X.clone().requires_grad_()).sum(), x)
     saved = [torch.ops.aten.mm.default, torch.ops.aten.bmm.default, torch.ops.aten.addmm.default]
@@ -248,13 +297,53 @@ def test_a_weight_that_was_replaced_or_reshaped(change, remedy):
     assert (drift(model[0].weight) < 1e-5) == (remedy is tsl.constrain)
 
 
-def test_a_module_that_was_only_wrapped_moved_or_copied_is_no_stray():
+def test_a_module_that_was_only_wrapped_moved_or_copied_gets_no_warning():
     model = nn.Sequential(nn.Linear(4, 4), nn.Linear(4, 4), nn.Linear(4, 4), nn.Linear(4, 4))
     tsl.constrain(model, "[013].weight")
     model[0], model[3] = nn.Sequential(model[0]), copy.deepcopy(model[3])
     model[1], model[2] = model[2], model[1]
     use_in_every_way(model)
     assert drift(model[2].weight) < 1e-5
+
+
+@pytest.mark.parametrize("through", [lambda model: model, copy.deepcopy, pickled])
+def test_a_deleted_modules_successor_is_not_blamed_but_a_new_module_is(through):
+    model = nn.Sequential(*(nn.Sequential(nn.Linear(4, 4)) for _ in range(3)))
+    tsl.constrain(model, "1.0.weight")
+    model = through(model)
+    del model[1]
+    use_in_every_way(model.append(nn.Tanh()))
+    model[1][0] = nn.Linear(4, 4)
+    with warns_once("replaced"):
+        model.state_dict()
+
+
+def test_an_assigned_parameter_is_checked_on_its_own_manifold():
+    tsl.constrain(model := nn.Sequential(nn.Linear(4, 8)), "0.weight", heads=2)
+    model[0].weight = geoopt.ManifoldParameter(torch.eye(8, 4), tsl.Stiefel())
+    model.state_dict()
+    use_in_every_way(model)
+    with warns_once("followed step"):
+        train(model, follow=False)
+
+
+@pytest.mark.parametrize("lends_all", [False, True])
+def test_lending_leaves_the_models_own_weights_guarded(lends_all):
+    model = small_network()
+    lent = dict(model.named_parameters()) if lends_all else {}
+    lent["2.weight"] = torch.ones(3, 7)
+    with warns_once(r"^0\.weight has left"):
+        train(model, follow=False, forward=lambda x: torch.func.functional_call(model, lent, x))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::UserWarning")
+@pytest.mark.skipif(not hasattr(torch.ao, "quantization"), reason="torch has dropped it")
+def test_torchs_own_quantisation_runs_and_comes_back_plain():
+    if torch.backends.quantized.engine == "none":
+        pytest.skip("this build of torch has no quantised kernels")
+    quantised = torch.ao.quantization.quantize_dynamic(model := small_network(), {nn.Linear})
+    close(quantised(X), model(X).detach(), 0.1)
+    assert is_plain(tsl.unconstrain(quantised))
 
 
 @pytest.mark.parametrize("build", [small_network, lambda: tsl.nn.NestedProjection(flag(), 4, 2)])

@@ -1,6 +1,7 @@
 """`parametrize` and `unconstrain`, and the layouts that they share with `constrain`."""
 
 import copy
+import functools
 import io
 import math
 import pickle
@@ -27,6 +28,7 @@ from ..support.networks import (
     is_plain,
     output,
     small_network,
+    warns_once,
 )
 from ..support.samples import C64, C128, F32, F64, KINDS, close, frames, make
 
@@ -84,7 +86,9 @@ def test_a_fixed_spectrum_starts_unchanged_and_stays(shape, heads, dtype, kind, 
     kinds = {"full": full, "zero": 0 * full, "rank one": full[:1].expand(shape)}
     old = scale * kinds.get(kind, ties.flip(0).view(shape).to(dtype))
     module = holder(old)
-    assert tsl.parametrize(module, "weight", heads=heads, spectrum="fixed") == {"weight": 0}
+    has_zero_head = not old.reshape(heads, -1).any(1).all()
+    with warns_once("is zero, or has a head", count=int(has_zero_head)):
+        assert tsl.parametrize(module, "weight", heads=heads, spectrum="fixed") == {"weight": 0}
     close(module.weight / scale, old / scale, 3e-6)
     shake(module)
     close(spectrum(module.weight), spectrum(old), 1e-5)
@@ -142,8 +146,11 @@ def test_a_gain_starts_at_the_least_squares_fit_and_is_learned(shape, transposed
 
 def test_a_zero_weight_with_a_gain_starts_at_zero_and_trains():
     module = holder(torch.zeros(6, 2))
-    with pytest.raises(ValueError, match=r'zero.*start="random"'):
+    with pytest.raises(ValueError, match=r'zero.*start="random", and gain=True') as caught:
         tsl.parametrize(module, "weight", gain=True)
+    assert "fixed" not in str(caught.value)
+    with pytest.raises(ValueError, match='spectrum="fixed"'):
+        tsl.parametrize(holder(torch.ones(6, 2)), "weight")
     assert tsl.parametrize(module, "weight", start="random", gain=True) == {"weight": 0}
     assert fit(torch.optim.SGD(module.parameters(), 0.1), lambda: module.weight.sum(), 2)[1] < 0
 
@@ -165,6 +172,73 @@ def test_an_embedding_with_sparse_gradients_trains():
     tsl.parametrize(table := nn.Embedding(9, 3, sparse=True), "weight")
     losses = fit(torch.optim.Adam(table.parameters()), lambda: table(torch.tensor(1)).sum(), 3)
     assert losses[-1] < losses[0]
+
+
+def test_an_embedding_with_sparse_gradients_works_under_torch_func():
+    def loss(table, free):
+        lent = {"parametrizations.weight.0.free": free}
+        return torch.func.functional_call(table, lent, torch.arange(3)).sin().sum()
+
+    tables = [nn.Embedding(9, 3, sparse=sparse) for sparse in (False, True)]
+    for table in tables:
+        tsl.parametrize(table, "weight")
+        table.load_state_dict(tables[0].state_dict())
+    free = 0.1 * torch.randn(2, 9, 3)
+    for job in (
+        lambda f: torch.func.grad(f)(free[0]),
+        lambda f: torch.func.jvp(f, (free[0],), (free[1],))[1],
+        lambda f: torch.func.vmap(f)(free),
+    ):
+        close(*(job(functools.partial(loss, table)) for table in tables), 1e-6)
+
+
+@each_function
+@pytest.mark.parametrize("kind", [nn.Embedding, nn.EmbeddingBag])
+def test_a_padding_row_gets_a_warning_unless_it_is_frozen(function, kind):
+    with warns_once(r"^weight has a padding_idx.*Mask"):
+        function(kind(9, 3, padding_idx=0), "weight")
+    function(kind(9, 3, padding_idx=0).requires_grad_(False), "weight")
+
+
+@pytest.mark.parametrize(("name", "value"), [("gain", 1.0), ("stacked", 4), ("transposed", "no")])
+def test_a_number_in_place_of_a_switch_gets_a_warning(name, value):
+    with pytest.warns(UserWarning, match=f"{name} is a switch, so {value!r} counts as True"):
+        tsl.parametrize(nn.Linear(3, 4), "weight", **{name: value})
+
+
+@pytest.mark.parametrize("left_out", ["base", "singular_values", "right_base", "base_gain"])
+def test_a_buffer_on_meta_is_named(left_out):
+    layer, x = mlp("fixed", gain=True)[0], torch.randn(4)
+    skeleton = copy.deepcopy(layer).to("meta")
+    lent = dict(layer.named_parameters()) | dict(layer.named_buffers())
+    close(torch.func.functional_call(skeleton, lent, x), layer(x), 0)
+    del lent[f"parametrizations.weight.0.{left_out}"]
+    with pytest.raises(ValueError, match=f"buffer {left_out} is on the meta device"):
+        torch.func.functional_call(skeleton, lent, x)
+
+
+def test_the_cache_tells_copies_apart():
+    layers = [mlp()[0]]
+    for _ in range(2):
+        layers.append(copy.deepcopy(layers[-1]))
+        shake(layers[-1])
+    expected = [layer.weight for layer in layers]
+    with nn.utils.parametrize.cached():
+        torch.testing.assert_close([layer.weight for layer in layers], expected, atol=0, rtol=0)
+        assert layers[1].weight is layers[1].weight
+
+
+@pytest.mark.parametrize("half", [0, 1])
+def test_unconstraining_half_of_a_tie_keeps_the_tie(half):
+    original = nn.Sequential(nn.Embedding(9, 3), nn.Linear(3, 9, bias=False))
+    original[1].weight = original[0].weight
+    tsl.parametrize(original, "0.weight")
+    assert is_plain(tsl.unconstrain(copy.deepcopy(original[half])))
+    for model in (copy.deepcopy(original), original):
+        assert all(map(nn.utils.parametrize.is_parametrized, model))
+        tsl.unconstrain(model[half])
+        assert model[0].weight is model[1].weight
+        assert is_plain(model)
 
 
 def test_a_weight_with_gains_keeps_its_value_when_assigned_it():

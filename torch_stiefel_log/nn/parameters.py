@@ -1,7 +1,7 @@
 """What the layers share about their parameters."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -10,13 +10,14 @@ from torch.nn.utils.parametrize import is_parametrized
 import geoopt
 
 from ..arguments import require_count
+from ..linalg.devices import det
 from ..manifolds.factors import checked_parameter
 from ..manifolds.scaling import unscaled
-from ..training.drift import Watch
-from ..training.guard import PERIOD, Guard
+from ..torch_private import Conversion, ModuleWithCallbacks
+from ..training.attachment import map_of
+from ..training.drift import WeightRecord
+from ..training.guard import PERIOD, Guard, retag
 from ..training.hooks import after_load, before_load
-from ..training.parametrization import map_of
-from ..training.records import record_of
 from ..training.shards import assign_
 
 Device = torch.device | str | None
@@ -35,7 +36,7 @@ class ManifoldLayer(torch.nn.Module):
         return unscaled(self.manifold)._log(x, y, reports=True, in_layer=True)[0]
 
 
-class FrameLayer(ManifoldLayer):
+class FrameLayer(ManifoldLayer, ModuleWithCallbacks):
     """Learns frames, which keep their manifold whoever rebuilds the parameter."""
 
     _learned: ClassVar[str]  # the parameter's name
@@ -49,29 +50,23 @@ class FrameLayer(ManifoldLayer):
         like = torch.empty(shape, device=device, dtype=dtype)
         frames = _random_frames(self._parameter_manifold(), like)
         self.register_parameter(self._learned, torch.nn.Parameter(frames))
-        self._record()
+        self._install_guard()
 
-    def _record(self) -> None:
-        own = getattr(self._parameters.get(self._learned), "manifold", None)
-        manifold = self._parameter_manifold() if own is None else own
-        for name in (self._learned, *self._frame_buffers):
-            record_of(self).put(name, manifold, f"{type(self).__name__}.{name}")
-        self._watch()
-
-    def _watch(self) -> None:
+    def _install_guard(self) -> None:
         frames = getattr(self, self._learned)
+        manifold = getattr(frames, "manifold", None) or self._parameter_manifold()
         self._frame_guard = Guard(self, self._look_period, self._needs_frames)
         for name in (self._learned, *self._frame_buffers):
-            manifold, label = record_of(self).entries[name]
-            watch = Watch(manifold, label, tuple(frames.shape), frames.is_meta)
-            self._frame_guard.watches[name,] = watch
+            label = f"{type(self).__name__}.{name}"
+            record = WeightRecord(manifold, label, tuple(frames.shape), frames.is_meta)
+            self._frame_guard.records[name,] = record
+        retag(self)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "_frame_record" not in state:  # a pickle of format 1 or 2
-            self._record()
-        elif "_frame_guard" not in state:  # of format 3
-            self._watch()
+        vars(self).pop("_frame_record", None)  # of formats 3 and 4
+        if "_frame_guard" not in state:  # formats 1 to 3
+            self._install_guard()
 
     def _parameter_manifold(self) -> geoopt.Manifold:
         return self.manifold
@@ -85,7 +80,7 @@ class FrameLayer(ManifoldLayer):
             setattr(self, self._learned, frames)
         else:
             assign_(getattr(self, self._learned), frames)
-        self._frame_guard.renew()
+        self._frame_guard.reset()
 
     def _like_frames(self) -> Tensor:
         """A tensor with the frames' shape, dtype and device, which costs no parametrization."""
@@ -95,7 +90,7 @@ class FrameLayer(ManifoldLayer):
         return frames
 
     def _watched_frames(self) -> Tensor:
-        """The parameter, which the guard looks at on its schedule."""
+        """The parameter, which the guard checks on its schedule."""
         self._frame_guard.before_forward(self)
         frames: Tensor = getattr(self, self._learned)
         return frames
@@ -105,37 +100,35 @@ class FrameLayer(ManifoldLayer):
         name = f"{type(self).__name__}.{self._learned}"
         return checked_parameter(self._watched_frames(), name)
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        def convert(tensor: Tensor) -> Tensor:
+    def _on_convert(self, apply: Callable[[Conversion], object], conversion: Conversion) -> None:
+        def to_plain(tensor: Tensor) -> Tensor:
             """torch cannot rebuild a `ManifoldParameter` that a conversion has left as it is."""
-            converted = fn(tensor)
+            converted = conversion(tensor)
             return converted.data if isinstance(converted, geoopt.ManifoldParameter) else converted
 
-        record_of(self).restore()
-        super()._apply(convert, recurse)
-        record_of(self).restore()
-        return self
+        retag(self)
+        apply(to_plain)
+        retag(self)
 
-    def _save_to_state_dict(self, *arguments: Any, **options: Any) -> None:
+    def _after_save(self, state: dict[str, Any], prefix: str) -> None:
         self._frame_guard.before_state(self)
-        super()._save_to_state_dict(*arguments, **options)
 
-    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
-        state, prefix = arguments[:2]
+    def _before_load(self, state: dict[str, Any], prefix: str) -> None:
         before_load(self, state, prefix)
         # FSDP2 takes no scalar, so a scale may have been given one dimension.
         for name, parameter in self.named_parameters(recurse=False):
             value = state.get(prefix + name)
             if isinstance(value, Tensor) and value.ndim == 0 and parameter.shape == (1,):
                 state[prefix + name] = value.reshape(1)
-        super()._load_from_state_dict(*arguments, **options)
+
+    def _after_load(self) -> None:
         after_load(self)
 
 
 def _random_frames(manifold: geoopt.Manifold, like: Tensor) -> Tensor:
     frames = unscaled(manifold)._sample(tuple(like.shape), like.dtype, like.device, None)
     if like.shape[-2] == like.shape[-1] and not frames.is_complex():
-        frames[..., 0] *= torch.linalg.det(frames.float()).sign().unsqueeze(-1)
+        frames[..., 0] *= det(frames.float()).sign().unsqueeze(-1)
     return frames
 
 

@@ -8,13 +8,18 @@ import torch
 from torch import Tensor
 
 from ..arguments import require_module
+from ..geometry.frames import abridged
+from ..linalg.devices import convert
 from ..linalg.matrices import in_double
 from ..manifolds.inputs import as_real_tensor
 from ..manifolds.mean import frechet_mean
 from ..solvers.failure import ConvergenceError
-from .guard import guards_in
+from ..torch_private import copy_versions
+from .foreign import is_quantised
+from .guard import frames_of, guards_in
+from .hooks import upgrade_pickle
 from .keys import Role, roles_of
-from .records import frames_of, is_quantised, name_weights
+from .settings import is_settings_key, settings_text
 from .shards import assign_, laid_out_like, reshard, whole
 from .starts import nearest_frames
 from .weights import as_frames, as_weight, base_of, fits
@@ -52,6 +57,7 @@ def project_(model: torch.nn.Module) -> torch.nn.Module:
     True
     """
     require_module(model)
+    upgrade_pickle(model)
     reshard(model)
     repaired: dict[int, tuple[Tensor, Tensor]] = {}
     for name, tensor, manifold in frames_of(model):
@@ -64,11 +70,11 @@ def project_(model: torch.nn.Module) -> torch.nn.Module:
             frames = nearest_frames(
                 name, as_frames(manifold, weight), "Load or initialise it again."
             )
-            repaired[id(tensor)] = tensor, as_weight(manifold, frames).to(weight)
+            repaired[id(tensor)] = tensor, convert(as_weight(manifold, frames), weight)
     for tensor, values in repaired.values():
         assign_(tensor, values)
     for guard in guards_in(model):
-        guard.renew()
+        guard.reset()
     return model
 
 
@@ -113,13 +119,16 @@ def average_states(
     tensor([[0.7071, 0.7071]])
     """
     require_module(model)
+    upgrade_pickle(model)
     states = _listed(states)
     roles = roles_of(model, states[0])
     _require_alike(states, roles)
     shares = _shares(weights, len(states))
     merged = type(states[0])() if isinstance(states[0], dict) else {}
     for key, first in states[0].items():
-        if not isinstance(first, Tensor):
+        if is_settings_key(key):
+            _require_same_settings(key, [state[key] for state in states if key in state])
+        if is_settings_key(key) or not isinstance(first, Tensor):
             merged[key] = copy.deepcopy(first)
             continue
         members = [whole(state[key].detach()) for state in states]
@@ -133,9 +142,8 @@ def average_states(
             mean = _mean_of_frames(key, manifold, stack, shares)
         else:
             mean = _plain_mean(stack, shares)
-        merged[key] = laid_out_like(first, mean.to(members[0]).contiguous())
-    if hasattr(states[0], "_metadata"):  # the modules' versions
-        merged._metadata = states[0]._metadata  # type: ignore[attr-defined]
+        merged[key] = laid_out_like(first, convert(mean, members[0]).contiguous())
+    copy_versions(states[0], merged)
     return merged
 
 
@@ -150,18 +158,27 @@ def _listed(states: Iterable[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
 
 def _require_alike(listed: list[Mapping[str, Any]], roles: dict[str, Role]) -> None:
     for index, state in enumerate(listed):
-        if odd := sorted(state.keys() ^ listed[0].keys()):
+        # A state of format 4 has no settings.
+        if odd := sorted(k for k in state.keys() ^ listed[0].keys() if not is_settings_key(k)):
             raise ValueError(
-                f"states[{index}] and states[0] differ in the keys {name_weights(odd)}. "
+                f"states[{index}] and states[0] differ in the keys {abridged(odd)}. "
                 "Give states of one model."
             )
         for key, value in state.items():
-            shape = roles[key].shape
+            shape = None if is_settings_key(key) else roles[key].shape
             if shape is not None and getattr(value, "shape", None) != shape:
                 raise ValueError(
                     f"{key} in states[{index}] must be a tensor of the model's shape "
                     f"{tuple(shape)}. Give states of this model."
                 )
+
+
+def _require_same_settings(key: str, settings: list[Tensor]) -> None:
+    if len(set(map(settings_text, settings))) > 1:
+        raise ValueError(
+            f"{key} differs between the states, so their free tensors cannot be compared. Give "
+            "states of models that were parametrized in the same way."
+        )
 
 
 def _shares(weights: Tensor | Sequence[float] | None, count: int) -> Tensor:
@@ -184,10 +201,10 @@ def _plain_mean(stack: Tensor, shares: Tensor) -> Tensor:
     """Entries on which all states agree, such as masks of -inf, stay exactly as they are."""
     counted = stack[(shares > 0).to(stack.device)]
     values = in_double(counted)
-    mean = torch.tensordot(shares[shares > 0].to(values), values, 1)
+    mean = torch.tensordot(convert(shares[shares > 0], values), values, 1)
     if not (stack.is_floating_point() or stack.is_complex()):
         mean = mean.round()
-    return torch.where((counted == counted[0]).all(0), counted[0], mean.to(stack))
+    return torch.where((counted == counted[0]).all(0), counted[0], convert(mean, stack))
 
 
 def _mean_of_frames(key: str, manifold: Any, stack: Tensor, shares: Tensor) -> Tensor:

@@ -7,10 +7,10 @@ from torch.nn import Module, Parameter
 import geoopt
 
 from ..arguments import require_choice
+from ..linalg.devices import convert
 from ..linalg.matrices import in_double
-from .hooks import watch_places
-from .parametrization import detach
-from .records import record_of
+from .attachment import detach
+from .hooks import guard_weights
 from .selection import Pattern, Reading, select
 from .shards import assign_, whole
 from .starts import Start, start_frames
@@ -68,6 +68,11 @@ def constrain(
         that do not fit, half precision, a weight with no nearest frame, or one that another
         parametrization computes. Nothing has changed.
 
+    Warns
+    -----
+    RuntimeWarning
+        For an embedding's padding row, which will move with the others.
+
     Examples
     --------
     >>> layer = torch.nn.Linear(8, 3)
@@ -87,14 +92,15 @@ def constrain(
             )
         _require_precision(name, weight.value)
         layout, own = reading.of(weight), weight.own_manifold()
+        weight.warn_of_padding()
         manifolds[name] = layout.simplified() if own is None else own
         if not weight.value.is_meta:
             matrices = layout.as_frames(whole(weight.value.detach()))
             frames = start_frames(name, matrices, start, 'Pass start="random".')
             if frames is not None:
-                values[name] = layout.as_weight(frames).to(matrices)
+                values[name] = convert(layout.as_weight(frames), matrices)
 
-    moved, places = dict.fromkeys(manifolds, 0.0), []
+    moved, places = dict.fromkeys(manifolds, 0.0), {}
     for weight in weights:
         if weight.is_orthogonal:
             value = weight.value.clone(memory_format=torch.contiguous_format)
@@ -104,9 +110,8 @@ def constrain(
             assign_(weight.value, new)
         for module, attribute in weight.places:
             if getattr(module, "_learned", None) != attribute:
-                record_of(module).put(attribute, manifolds[weight.name], weight.name)
-                places.append((module, attribute))
-    watch_places(model, places)
+                places[module, attribute] = manifolds[weight.name], weight.name
+    guard_weights(model, places)
     return moved
 
 

@@ -1,8 +1,12 @@
-"""How far a weight is off its manifold, and what to tell the user about it."""
+"""The record of a weight, how far it is off its manifold, and what to tell the user about that.
+
+The drift of x is the spectral norm of x^H x - I. So one lost direction is a drift of 1 at any
+width, though it may change each entry by only 1 / p.
+"""
 
 import warnings
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,18 +14,24 @@ from torch import Tensor
 import geoopt
 
 from ..autograd.modes import exact_arithmetic
-from ..linalg.matrices import add_identity_, epsilon
+from ..geometry.frames import abridged, gram_error
+from ..linalg.matrices import epsilon, frobenius, largest
+from ..linalg.noise import fixed_noise
 from ..manifolds.inputs import working_dtype
-from .records import is_packed, name_weights
 from .weights import WeightManifold, as_frames, fits
 
 Cause = Literal["moved", "replaced", "computed"]
 
-# Ten times what rounding leaves after any number of steps in single precision. A model in double
-# precision may have been converted from that.
-_NOTICED_DRIFT = 1e-4
-# Rounding a frame's entries changes an entry of x^H x by at most one epsilon.
-_ROUNDINGS = 1.5
+# Steps in single precision leave at most `step_slack`, which is half of this at 4,096 columns. A
+# model in double precision may have been converted from that.
+ALLOWED_DRIFT = 1e-4
+# In half precision, as epsilons. Rounding leaves about 0.6, and up to 2.5 if all entries round
+# alike, as those of a reflection do.
+_ALLOWED_ROUNDINGS = 3
+# From a start with 1 / p of its square in the leading direction, they reach 3/4 at p = 10,000.
+_POWER_STEPS = 16
+# With fewer columns, x^H x costs no more than a fingerprint.
+_FINGERPRINT_WIDTH = 64
 
 _PARAMETRIZE = "use parametrize for it, in place of constrain and follow_geodesics"
 _REPAIR = "After loading or averaging weights, call project_(model)."
@@ -49,73 +59,99 @@ _REMEDIES = {
 
 
 @dataclass(eq=False)
-class Watch:
-    """What is known of one weight. Its own module and those above it share this."""
+class WeightRecord:
+    """All that is known of one weight. The guards of its module and of those above it share it."""
 
     manifold: geoopt.Manifold
-    label: str
+    label: str  # what a message calls it
     shape: tuple[int, ...]
-    is_blank: bool  # built on the meta device, and since then neither loaded nor used
-    is_over: bool = False
+    is_uninitialised: bool = False  # built on the meta device, and neither loaded nor used since
+    is_unconstrained: bool = False  # which a guard outside the call to `unconstrain` learns here
     is_followed: bool = field(default=False, init=False)
     has_warned: bool = field(default=False, init=False)
+    _last: tuple[object, float] = field(default=(None, 0.0), init=False, repr=False)
 
-    def __getstate__(self) -> dict[str, object]:
+    def __getstate__(self) -> dict[str, Any]:
         """A copy has its own optimiser, and gets its own warning."""
-        return vars(self) | {"is_followed": False, "has_warned": False}
+        kept = ("manifold", "label", "shape", "is_uninitialised", "is_unconstrained")
+        return {key: getattr(self, key) for key in kept}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        since_format_5 = {"is_blank": "is_uninitialised", "is_over": "is_unconstrained"}
+        vars(self).update({since_format_5.get(key, key): value for key, value in state.items()})
+
+    def drift_of(self, weight: Tensor) -> float:
+        """A reshaped weight is read as one matrix.
+
+        For a wide frame, one product with a vector tells whether it has changed since the last
+        call. That spares x^H x in evaluation, and for all but the first of a weight's guards.
+        """
+        manifold, limit = self.manifold, allowed_drift(weight)
+        if not fits(manifold, weight):
+            manifold = WeightManifold(manifold, tuple(weight.shape), 1)
+        x = as_frames(manifold, weight.detach().to(working_dtype(weight, "weight")))
+        with exact_arithmetic(x):
+            if x.shape[-1] < _FINGERPRINT_WIDTH:
+                return spectral_norm(gram_error(x), limit)
+            fingerprint = limit, (fixed_noise((1, x.shape[-2]), x) @ x).tolist()
+            if fingerprint != self._last[0]:
+                self._last = fingerprint, spectral_norm(gram_error(x), limit)
+        return self._last[1]
 
 
-class Sighting(NamedTuple):
-    watch: Watch
+Watch = WeightRecord  # its name in pickles of format 4
+
+
+def allowed_drift(weight: Tensor) -> float:
+    return max(ALLOWED_DRIFT, _ALLOWED_ROUNDINGS * epsilon(weight))
+
+
+def spectral_norm(hermitian: Tensor, limit: float) -> float:
+    """The largest in the batch, by power iteration. Under `limit`, it may be an upper bound."""
+    if (bound := largest(frobenius(hermitian))) <= limit:
+        return bound
+    vector = fixed_noise((hermitian.shape[-1], 1), hermitian)
+    for _ in range(_POWER_STEPS):
+        length = frobenius(vector).clamp_min(torch.finfo(vector.dtype).tiny)
+        vector = hermitian @ (vector / length[..., None, None])
+    return largest(frobenius(vector))
+
+
+class Measurement(NamedTuple):
+    record: WeightRecord
     weight: Tensor
-    cause: Cause
+    drift: float
+    cause: Cause = "moved"
+
+    @property
+    def has_drifted(self) -> bool:
+        is_near = self.drift <= allowed_drift(self.weight)
+        return not (is_near and fits(self.record.manifold, self.weight))
+
+    @property
+    def remedy(self) -> str:
+        if self.cause != "moved":
+            return _REMEDIES[self.cause]
+        if self.weight.shape != self.record.shape:
+            return _REMEDIES["replaced"]
+        if self.weight.dtype != working_dtype(self.weight, "weight"):
+            return _REMEDIES["half"]
+        return _REMEDIES["followed" if self.record.is_followed else "unfollowed"]
 
 
-def is_readable(weight: object) -> bool:
-    """False for what is quantised, and for what FSDP1 or DeepSpeed leave between forwards."""
-    if not isinstance(weight, Tensor) or is_packed(weight) or weight.ndim < 2:
-        return False
-    if weight.is_cuda and torch.cuda.is_current_stream_capturing():
-        return False
-    storage = weight.untyped_storage()
-    return weight.numel() > 0 and storage.nbytes() > 0 and storage.device.type != "meta"
-
-
-def drift_of(manifold: geoopt.Manifold, weight: Tensor) -> Tensor:
-    """The largest entry of |x^H x - I|. A reshaped weight is read as one matrix."""
-    if not fits(manifold, weight):
-        manifold = WeightManifold(manifold, tuple(weight.shape), 1)
-    x = as_frames(manifold, weight.detach().to(working_dtype(weight, "weight")))
-    with exact_arithmetic(x):
-        return add_identity_(x.mH @ x, -1.0).abs().max()
-
-
-def warn_of_strays(sightings: list[Sighting], drifts: list[float]) -> None:
+def warn_of_drift(drifted: list[Measurement]) -> None:
     """One warning for all the weights that have one remedy. No weight gets a second."""
-    strays: dict[str, list[tuple[str, float]]] = {}
-    for (watch, weight, cause), drift in zip(sightings, drifts, strict=True):
-        is_near = drift <= max(_NOTICED_DRIFT, _ROUNDINGS * epsilon(weight))
-        if watch.has_warned or (is_near and fits(watch.manifold, weight)):
-            continue
-        watch.has_warned = True
-        strays.setdefault(_remedy(watch, weight, cause), []).append((watch.label, drift))
-    for remedy, found in strays.items():
-        labels, values = zip(*found, strict=True)
-        verb = "has left its manifold" if len(labels) == 1 else "have left their manifolds"
-        shown = name_weights([f"{value:.2g}" for value in values])
+    by_remedy: dict[str, list[Measurement]] = {}
+    for each in drifted:
+        if not each.record.has_warned:
+            each.record.has_warned = True
+            by_remedy.setdefault(each.remedy, []).append(each)
+    for remedy, group in by_remedy.items():
+        names = abridged([each.record.label for each in group])
+        drifts = abridged([f"{each.drift:.2g}" for each in group])
+        verb = "has left its manifold" if len(group) == 1 else "have left their manifolds"
         warnings.warn(
-            f"{name_weights(list(labels))} {verb}, with a drift of {shown} (the largest entry of "
-            f"|x^H x - I|). {_REMEDIES[remedy]}",
+            f"{names} {verb}, with a drift of {drifts} (the spectral norm of x^H x - I). {remedy}",
             RuntimeWarning,
             stacklevel=2,
         )
-
-
-def _remedy(watch: Watch, weight: Tensor, cause: Cause) -> str:
-    if cause != "moved":
-        return cause
-    if weight.shape != watch.shape:
-        return "replaced"
-    if weight.dtype != working_dtype(weight, "weight"):
-        return "half"
-    return "followed" if watch.is_followed else "unfollowed"

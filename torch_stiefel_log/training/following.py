@@ -1,28 +1,38 @@
 """Step hooks that make any optimiser follow geodesics."""
 
-import sys
+import functools
+import inspect
+import types
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn import Module
 from torch.optim import Optimizer
 
 import geoopt
 
-from ..arguments import require_module
+from ..arguments import require_module, warn_caller
 from ..autograd.modes import compiler_disabled, exact_arithmetic
+from ..geometry.frames import abridged
+from ..linalg.devices import convert
 from ..linalg.matrices import epsilon
+from ..torch_private import parameters_of, register_first_step_post_hook
 from .decay import spare_frames
-from .drift import Sighting, Watch, drift_of, warn_of_strays
-from .guard import guards_in, own_watches
-from .records import is_ours, name_weights, recorded_parameters
+from .drift import Measurement, WeightRecord, warn_of_drift
+from .guard import guards_in, own_records
+from .hooks import upgrade_pickle
 from .shards import assign_, is_sharded, reshard, shard_of, whole
 from .stacks import Stack, stack_type
 from .starts import nearest_frames
-from .weights import as_frames, as_weight, base_of, fits
+from .weights import as_frames, as_weight, base_of, fits, is_ours
 
 AnyOptimizer = TypeVar("AnyOptimizer", bound=Optimizer)
+
+# The largest drift that a step repairs. The midpoint of two frames that are 113 degrees apart has
+# it, so that covers Lookahead. A weight that was overwritten or has lost rank is near 1 or over.
+_REPAIRED_DRIFT = 0.7
 
 _EVALUATES_AGAIN = (
     "evaluates the loss several times in a step, at points that are off the manifold. Use an "
@@ -30,7 +40,7 @@ _EVALUATES_AGAIN = (
 )
 
 
-def follow_geodesics(optimiser: AnyOptimizer, model: torch.nn.Module) -> AnyOptimizer:
+def follow_geodesics(optimiser: AnyOptimizer, model: Module) -> AnyOptimizer:
     r"""Make each step of `optimiser` a geodesic for every frame that it holds.
 
     Before a step, each frame's gradient is projected on the tangents. After it, the optimiser's
@@ -64,6 +74,12 @@ def follow_geodesics(optimiser: AnyOptimizer, model: torch.nn.Module) -> AnyOpti
     TypeError
         If an argument is no optimiser, or no module.
 
+    Warns
+    -----
+    RuntimeWarning
+        Once for a frame that has drifted a little between two steps, which is then projected.
+        Once for a parameter on one of geoopt's own manifolds, which takes plain steps.
+
     Examples
     --------
     >>> layer = torch.nn.Linear(8, 3)
@@ -81,73 +97,125 @@ def follow_geodesics(optimiser: AnyOptimizer, model: torch.nn.Module) -> AnyOpti
     if not isinstance(inner, Optimizer):
         raise TypeError(f"optimiser must be a torch Optimizer, not {type(optimiser).__name__}.")
     if isinstance(inner, torch.optim.LBFGS):
-        raise ValueError(f"L-BFGS {_EVALUATES_AGAIN}")
+        raise ValueError(
+            f'L-BFGS {_EVALUATES_AGAIN} Under parametrize, pass line_search_fn="strong_wolfe", '
+            "without which L-BFGS diverges."
+        )
     if isinstance(inner, geoopt.optim.mixin.OptimMixin):
         raise ValueError(
             f"{type(inner).__name__} is one of geoopt's optimisers, which follow geodesics "
             "already. Use it as it is, or give follow_geodesics one of torch's."
         )
+    upgrade_pickle(model)
     if "_geodesic_steps" not in vars(inner):
-        steps = vars(inner)["_geodesic_steps"] = _GeodesicSteps(model)
-        inner.register_step_pre_hook(steps.before)
-        handle = inner.register_step_post_hook(steps.after)
-        # First, so that other hooks, such as an EMA, see the frames.
-        vars(inner)["_optimizer_step_post_hooks"].move_to_end(handle.id, last=False)
-        inner.register_state_dict_pre_hook(steps.restore_groups)
-        inner.register_load_state_dict_pre_hook(steps.restore_groups)
-    for guard in guards_in(model):
-        for watch in guard.watches.values():
-            watch.is_followed = True
+        vars(inner)["_geodesic_steps"] = _GeodesicSteps(inner, model)
+    vars(inner)["_geodesic_steps"].add_model(inner, model)
     return optimiser
 
 
 class _GeodesicSteps:
-    def __init__(self, model: torch.nn.Module) -> None:
+    """The hooks on one optimiser."""
+
+    def __init__(self, optimiser: Optimizer, model: Module) -> None:
         self._model = model
+        self._owners: set[Module] = set()
         self._stacks: list[Stack] = []
         self._undo: Callable[[], None] | None = None  # set while a step is under way
-        self._is_nested = self._has_stepped = False
-        self._watches: dict[int, Watch] = {}
+        self._has_stepped = False
+        self._loose_records: dict[int, WeightRecord] = {}  # of frames that no module records
+        self._not_followed: set[int] = set()
+        # The hooks fire again for a subclass's `super().step()`. Only the outermost step counts.
+        self._may_nest, self._depth = _overrides_step(optimiser), 0
+        if self._may_nest:
+            vars(optimiser)["step"] = types.MethodType(self._ending(optimiser.step), optimiser)
+        optimiser.register_step_pre_hook(self._before)
+        # First, so that other hooks, such as an EMA, see the frames.
+        register_first_step_post_hook(optimiser, self._after)
+        optimiser.register_state_dict_pre_hook(self._restore_groups)
+        optimiser.register_load_state_dict_pre_hook(self._restore_groups)
 
-    def restore_groups(self, *_: object) -> None:
+    def add_model(self, optimiser: Optimizer, model: Module) -> None:
+        self._owners.update(filter(own_records, model.modules()))
+        for guard in guards_in(model):
+            for record in guard.records.values():
+                record.is_followed = True
+        self._manifolds(optimiser)  # for its warning
+
+    def _ending(self, step: Callable[..., Any]) -> Callable[..., Any]:
+        """No hook fires after a step that raised, so the next would pass for a nested one."""
+
+        @functools.wraps(getattr(step, "__func__", step))
+        def step_and_end(_: Optimizer, *args: Any, **kwargs: Any) -> Any:
+            try:
+                return step(*args, **kwargs)
+            finally:
+                self._depth = 0
+
+        return step_and_end
+
+    def _restore_groups(self, *_: object) -> None:
         """Also after a step that raised."""
         undo, self._undo = self._undo, None
         if undo:
             undo()
 
     @compiler_disabled
-    def before(self, optimiser: Optimizer, args: Any, kwargs: Any) -> tuple[Any, Any] | None:
-        # The hooks fire again for a subclass's `super().step()`. Only the outermost step counts.
-        self._is_nested = self._undo is not None and _is_stepping(optimiser)
-        if self._is_nested:
+    def _before(self, optimiser: Optimizer, args: Any, kwargs: Any) -> tuple[Any, Any] | None:
+        if self._may_nest and self._depth > 0:
+            self._depth += 1
             return None
-        self.restore_groups()
+        self._restore_groups()
         self._stacks, manifolds = [], self._manifolds(optimiser)
         self._undo = spare_frames(optimiser, lambda weight: id(weight) in manifolds)
+        changed = None
         if callable(kwargs.get("closure")):
-            return args, kwargs | {"closure": self._preparing(optimiser, kwargs["closure"])}
-        if len(args) > 1 and callable(args[1]):
-            return (args[0], self._preparing(optimiser, args[1]), *args[2:]), kwargs
-        try:
-            self._prepare(optimiser, manifolds)
-        except BaseException:
-            self.restore_groups()
-            raise
-        return None
+            changed = args, kwargs | {"closure": self._preparing(optimiser, kwargs["closure"])}
+        elif len(args) > 1 and callable(args[1]):
+            changed = (args[0], self._preparing(optimiser, args[1]), *args[2:]), kwargs
+        else:
+            try:
+                self._prepare(optimiser, manifolds)
+            except BaseException:
+                self._restore_groups()
+                raise
+        self._depth = 1
+        return changed
+
+    def _records(self) -> dict[int, WeightRecord]:
+        """By the id of the weight, which may have lost its tag, or be unable to take one."""
+        return {
+            id(parameters_of(owner).get(name)): record
+            for owner in self._owners
+            for name, record in own_records(owner).items()
+        }
 
     def _manifolds(self, optimiser: Optimizer) -> dict[int, geoopt.Manifold]:
         """Those of the optimiser's frames, by the id of the weight."""
         weights = list(_weights_of(optimiser))
         if any(map(is_sharded, weights)):
             reshard(self._model)
-        entries, found = recorded_parameters(), {}
+            self._owners.update(filter(own_records, self._model.modules()))
+        records, found, others = self._records(), {}, []
         for weight in weights:
             manifold = getattr(weight, "manifold", None)
-            if id(weight) in entries and not is_ours(manifold):
-                manifold = entries[id(weight)].manifold
             if manifold is not None and is_ours(manifold):
                 found[id(weight)] = manifold
+            elif record := records.get(id(weight)):
+                found[id(weight)] = record.manifold
+            elif _is_curved(manifold) and weight.requires_grad:
+                others.append(weight)
+        self._warn_not_followed([each for each in others if id(each) not in self._not_followed])
         return found
+
+    def _warn_not_followed(self, weights: list[Tensor]) -> None:
+        if weights:
+            self._not_followed.update(map(id, weights))
+            warn_caller(
+                f"{self._names(weights)}: on a manifold that follow_geodesics does not know, which "
+                "this optimiser's steps will leave. Give such parameters to a second optimiser, "
+                "such as geoopt.optim.RiemannianAdam, or use that for the whole model.",
+                RuntimeWarning,
+            )
 
     def _preparing(self, optimiser: Optimizer, closure: Callable[[], Any]) -> Callable[[], Any]:
         """The gradients appear only inside the step."""
@@ -167,56 +235,52 @@ class _GeodesicSteps:
     @compiler_disabled
     @torch.no_grad()
     def _prepare(self, optimiser: Optimizer, manifolds: dict[int, geoopt.Manifold]) -> None:
-        stacks, ready = _stacks_of(optimiser, manifolds), []
+        stacks = _stacks_of(optimiser, manifolds)
         for stack in stacks:
             if epsilon(stack.weights[0]) > torch.finfo(torch.float32).eps:
                 raise ValueError(
                     f"{self._names(stack.weights)}: half precision rounds a frame's steps away. "
                     "Keep frames in float32 and use autocast, or use parametrize."
                 )
-        for stack in stacks:
-            with exact_arithmetic(stack.weights[0]):
-                strays = stack.prepare()
-                if strays and not any(group.get("lr", 1) for group in optimiser.param_groups):
-                    continue  # a dummy step, as torch.distributed.checkpoint takes before a load
-                if strays and self._has_stepped and _is_wrapped(optimiser):
-                    self._bring_back(strays, manifolds)
-                    strays = stack.prepare()
-            if strays:
-                raise ValueError(
-                    f"{self._names(strays)}: off the manifold, or not finite. After loading or "
-                    "averaging weights that are no frames, call project_(model). If your trainer "
-                    "moves weights between steps, use parametrize in place of constrain."
-                )
-            ready.append(stack)
-        self._stacks = ready
+        drifted = [_prepare_stack(stack) for stack in stacks]
+        # torch.distributed.checkpoint takes a dummy step, at a rate of zero, before it loads.
+        if any(drifted) and any(group.get("lr", 1) for group in optimiser.param_groups):
+            self._repair([weight for each in drifted for weight in each], manifolds)
+            drifted = [old and _prepare_stack(s) for s, old in zip(stacks, drifted, strict=True)]
+        self._stacks = [stack for stack, each in zip(stacks, drifted, strict=True) if not each]
 
-    def _bring_back(self, strays: list[Tensor], manifolds: dict[int, geoopt.Manifold]) -> None:
-        """An optimiser round this one, such as Lookahead, has moved them. Warn, and go on."""
-        for module in self._model.modules():
-            for name, watch in own_watches(module).items():
-                self._watches[id(module._parameters.get(name))] = watch
-        sightings, drifts = [], []
-        for weight in strays:
-            manifold, value = manifolds[id(weight)], whole(weight.detach())
-            new = Watch(manifold, self._names([weight]), tuple(weight.shape), False)
-            watch = self._watches.setdefault(id(weight), new)
-            watch.is_followed = True
-            frames = nearest_frames(watch.label, as_frames(manifold, value), "Load it again.")
-            sightings.append(Sighting(watch, value, "moved"))
-            drifts.append(float(drift_of(manifold, value)))
-            assign_(weight, as_weight(manifold, frames).to(value))
-        warn_of_strays(sightings, drifts)
+    def _repair(self, weights: list[Tensor], manifolds: dict[int, geoopt.Manifold]) -> None:
+        """Project what has drifted a little since a step, as under Lookahead, or else raise."""
+        records, measurements = self._records(), []
+        for weight in weights:
+            new = WeightRecord(manifolds[id(weight)], self._names([weight]), tuple(weight.shape))
+            record = records.get(id(weight)) or self._loose_records.setdefault(id(weight), new)
+            value = whole(weight.detach())
+            measurements.append(Measurement(record, value, new.drift_of(value)))
+        pairs = list(zip(weights, measurements, strict=True))
+        limit = _REPAIRED_DRIFT if self._has_stepped else 0
+        if lost := [weight for weight, each in pairs if not each.drift <= limit]:
+            raise ValueError(
+                f"{self._names(lost)}: off the manifold, or not finite. After loading or "
+                "averaging weights that are no frames, call project_(model). If your trainer "
+                "moves weights between steps, use parametrize in place of constrain."
+            )
+        for weight, (record, value, *_) in pairs:
+            manifold, record.is_followed = manifolds[id(weight)], True
+            frames = nearest_frames(record.label, as_frames(manifold, value), "Load it again.")
+            assign_(weight, convert(as_weight(manifold, frames), value))
+        warn_of_drift(measurements)
 
     @compiler_disabled
-    def after(self, optimiser: Optimizer, *_: object) -> None:
-        if not (self._is_nested and _is_stepping(optimiser)):
+    def _after(self, *_: object) -> None:
+        self._depth = max(self._depth - 1, 0)
+        if self._depth == 0:
             self._follow()
 
     @compiler_disabled
     @torch.no_grad()
     def _follow(self) -> None:
-        self.restore_groups()
+        self._restore_groups()
         self._has_stepped |= bool(self._stacks)
         stacks, self._stacks, stayed = self._stacks, [], []
         for stack in stacks:
@@ -231,28 +295,27 @@ class _GeodesicSteps:
 
     def _names(self, weights: list[Tensor]) -> str:
         names = {id(weight): name for name, weight in self._model.named_parameters()}
-        return name_weights([names.get(id(w), f"a frame {tuple(w.shape)}") for w in weights])
+        return abridged([names.get(id(w), f"a frame {tuple(w.shape)}") for w in weights])
 
 
 def _weights_of(optimiser: Optimizer) -> Iterator[Tensor]:
     return (each for group in optimiser.param_groups for each in group["params"])
 
 
-def _steppers() -> Iterator[object]:
-    """The objects whose `step` methods are running. A count would not outlive an exception."""
-    frame: Any = sys._getframe(1)
-    while frame := frame.f_back:
-        if "step" in frame.f_code.co_name and frame.f_code.co_argcount:
-            yield frame.f_locals.get("self")
+def _overrides_step(optimiser: Optimizer) -> bool:
+    """Whether it has a `step` of its own, and inherits another from an optimiser."""
+    kinds = (kind for kind in type(optimiser).__mro__ if kind is not Optimizer)
+    return len({inspect.unwrap(kind.step) for kind in kinds if hasattr(kind, "step")}) > 1
 
 
-def _is_stepping(optimiser: Optimizer) -> bool:
-    return any(each is optimiser for each in _steppers())
+def _is_curved(manifold: object) -> bool:
+    is_manifold = isinstance(manifold, geoopt.Manifold)
+    return is_manifold and not isinstance(base_of(manifold), geoopt.Euclidean)
 
 
-def _is_wrapped(optimiser: Optimizer) -> bool:
-    held = (value for each in _steppers() for value in getattr(each, "__dict__", {}).values())
-    return any(value is optimiser for value in held)
+def _prepare_stack(stack: Stack) -> list[Tensor]:
+    with exact_arithmetic(stack.weights[0]):
+        return stack.prepare()
 
 
 def _stacks_of(optimiser: Optimizer, manifolds: dict[int, geoopt.Manifold]) -> list[Stack]:

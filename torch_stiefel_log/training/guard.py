@@ -1,7 +1,7 @@
-"""A module looks at its own frames, so no trainer can take them off their manifold in silence.
+"""A module's records of its weights, and when to check them for drift.
 
 The owner of a weight has a guard. So do the module that calls the owner, which may read the weight
-without a call or replace the owner, and the model, which can name all the strays in one warning.
+without a call or replace the owner, and the model, which can name all that drifted in one warning.
 """
 
 import contextlib
@@ -15,139 +15,178 @@ from torch import Tensor
 from torch.nn import Module
 from torch.nn.utils.parametrize import is_parametrized
 
-from .. import tuning
+import geoopt
+
 from ..autograd.modes import compiler_disabled
 from ..autograd.operator import READS_THE_HOST
 from ..geometry.frames import require_finite
 from ..manifolds.factors import checked_parameter
-from ..torch_private import hidden_from_modes, is_tracing, is_transformed, version_of
-from .drift import Cause, Sighting, Watch, drift_of, is_readable, warn_of_strays
-from .parametrization import chain_of, map_of
-from .records import entries_of, is_borrowing, is_hooked
+from ..torch_private import (
+    child_of,
+    hidden_from_modes,
+    is_lent,
+    is_tracing,
+    is_transformed,
+    module_with,
+    parameters_of,
+    tables_of,
+    version_of,
+)
+from .attachment import chain_of, map_of
+from .drift import Cause, Measurement, WeightRecord, warn_of_drift
+from .foreign import is_computed_by_hook, is_readable
 from .shards import is_sharded, whole
+from .tags import can_be_tagged, tag
+from .weights import is_ours
 
-Path = tuple[str, ...]
+Path = tuple[str, ...]  # from a guard's module to a weight
 
-# A look costs one product and one read of the device.
+# In forwards. A check costs one product and one read of the device.
 PERIOD = 24
 
-_SHARED = ("_parameters", "_buffers", "_modules", "_frame_record")
-_guards: "weakref.WeakValueDictionary[int, Guard]" = weakref.WeakValueDictionary()
+_by_handle: "weakref.WeakValueDictionary[int, Guard]" = weakref.WeakValueDictionary()
 _is_paused = ContextVar("is_paused", default=False)
 
 
 class Guard:
-    """It looks every `period` forwards, at the first in evaluation, and when a state is taken.
+    """It checks every `period` forwards, at the first in evaluation, and when a state is taken.
 
-    It also looks after a load, and after any other write to a weight that was at rest. If it
-    `raises`, a weight that is plainly no frame is an error. It holds the module's dicts and not
-    the module, and so makes no cycle.
+    It also checks after a load, and after any other write to a weight that had been unchanged. It
+    holds the module's dicts and not the module, and so makes no cycle.
+
+    `raises` is None on a user's module, which only ever warns. On one of our layers NaN is an
+    error, and if `raises`, so is a weight that is plainly no frame.
     """
 
     def __init__(self, module: Module, period: int = PERIOD, raises: bool | None = None) -> None:
         self.__setstate__({"parts": {}, "watches": {}, "period": period, "raises": raises})
-        self.share(module)
+        self.remember(module)
 
-    def share(self, module: Module) -> None:
-        self.parts = {key: vars(module)[key] for key in _SHARED if key in vars(module)}
+    def remember(self, module: Module) -> None:
+        """Its dicts, for compiled forwards, and its submodules, to tell them from new ones."""
+        self._tables = tables_of(module)
+        self._submodules = weakref.WeakSet(each for each in module.modules() if each is not module)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: vars(self)[key] for key in ("parts", "watches", "period", "raises")}
+        present = module_with(self._tables).modules()
+        return {
+            "parts": self._tables,
+            "watches": self.records,
+            "period": self.period,
+            "raises": self.raises,
+            "submodules": [each for each in present if each in self._submodules],
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.parts = state["parts"]
-        self.watches: dict[Path, Watch] = state["watches"]
+        self._tables = state["parts"]
+        self._submodules = weakref.WeakSet(state.get("submodules", ()))  # since format 5
+        self.records: dict[Path, WeightRecord] = state["watches"]
         self.period: int = state["period"]
-        self.raises: bool | None = state["raises"]  # None for a module that is not ours
+        self.raises: bool | None = state["raises"]
         self.is_due = self.raises is not None
-        self._forwards, self._was_training, self._is_at_rest = 0, True, True
-        self._stamp: list[object] | None = None
+        self._forwards, self._was_training, self._was_unchanged = 0, True, True
+        self._versions: list[object] | None = None
         with torch.inference_mode(False):
             self._handle = torch.tensor(id(self), device="cpu")
-        _guards[id(self)] = self
+        _by_handle[id(self)] = self
 
     def before_forward(self, module: Module) -> None:
         if not torch.compiler.is_compiling():
-            self.count_forward(module, module.training)
+            self._count_forward(module, module.training)
         elif _is_compiled_to_run():
             torch.ops.torch_stiefel_log.count_forward(self._handle, module.training)
 
     @compiler_disabled
-    def count_forward(self, module: Module, training: bool) -> None:
-        for path in self.watches:
-            if len(path) <= 2 and (holder := holder_of(module, path)) is not None:
-                entries_of(holder)  # which puts lost tags back
-        if is_transformed() or is_tracing():
+    def _count_forward(self, module: Module, training: bool) -> None:
+        if is_tracing():
+            return
+        versions = self._retag_and_read_versions(module)
+        if is_transformed():
             return
         self._forwards += 1
         is_scheduled = self._forwards % self.period == 0 or self._was_training > training
         self._was_training = training
-        # Steps write to a weight all the time, so only the first of a run of writes is news.
-        heeds_writes = self._is_at_rest or not (training or torch.is_grad_enabled())
-        if is_scheduled or heeds_writes:
-            old, self._stamp = self._stamp, [_stamp(module, path) for path in self.watches]
-            has_changed = old is not None and old != self._stamp
-            self._is_at_rest = not has_changed
-            self.is_due |= has_changed
+        # Every step writes to a weight. So in training, check after a write only if the weight was
+        # unchanged at the previous comparison.
+        if is_scheduled or self._was_unchanged or not (training or torch.is_grad_enabled()):
+            self._was_unchanged = self._versions is None or self._versions == versions
+            self._versions = versions
+            self.is_due |= not self._was_unchanged
         if is_scheduled or self.is_due:
-            self.is_due = True  # which it stays if the look raises
+            self.is_due = True  # which it stays if the check raises
             # Only the count is sure to be the same on all ranks.
-            self._look(module, in_forward=True, may_gather=is_scheduled)
+            self._check_drift(module, in_forward=True, may_gather=is_scheduled)
             self.is_due = False
+
+    def _retag_and_read_versions(self, module: Module) -> list[object]:
+        """The result changes when a weight is replaced, reshaped or written to."""
+        versions: list[object] = []
+        for path, record in self.records.items():
+            owner = owner_of(module, path)
+            if owner is None or (weight := parameters_of(owner).get(path[-1])) is None:
+                versions.append(id(owner))
+                continue
+            if getattr(weight, "manifold", None) is not record.manifold:
+                retag(owner)
+            versions.append((id(weight), weight.shape, version_of(weight)))
+        return versions
 
     @compiler_disabled
     def before_state(self, module: Module) -> None:
         if not (_is_paused.get() or is_transformed()):
-            self._look(module, in_forward=False, may_gather=False)
+            self._check_drift(module, in_forward=False, may_gather=False)
 
-    def renew(self) -> None:
-        """The weights have new values, which are owed a look and a warning of their own."""
+    def reset(self) -> None:
+        """The weights have new values, which are checked in the next forward and may warn again."""
         self.is_due = True
-        for watch in self.watches.values():
-            watch.is_blank = watch.has_warned = False
+        for record in self.records.values():
+            record.is_uninitialised = record.has_warned = False
 
     @torch.no_grad()
-    def _look(self, module: Module, in_forward: bool, may_gather: bool) -> None:
-        sightings, drifts = [], []
-        for path, watch, holder, cause in self._placed(module):
-            if (watch.has_warned and self.raises is None) or (watch.is_blank and not in_forward):
+    def _check_drift(self, module: Module, in_forward: bool, may_gather: bool) -> None:
+        drifted, may_raise = [], in_forward and self.raises is not None
+        for path, record, owner, cause in self._locate(module):
+            is_ready = in_forward or not record.is_uninitialised
+            if not is_ready or (record.has_warned and not may_raise):
                 continue
-            weight = _read(holder, path[-1])
+            retag(owner)
+            weight = _read(owner, path[-1])
             if is_sharded(weight):
-                # What is still sharded in its owner's forward is parallel, and all ranks are here.
                 self.is_due |= not in_forward
+                # In its owner's forward only tensor parallelism leaves it so. All ranks are here.
                 weight = whole(weight) if may_gather and len(path) == 1 else None
-            if weight is not None and is_readable(weight):
-                watch.is_blank = False
-                sightings.append(Sighting(watch, weight, cause))
-                with hidden_from_modes(weight):
-                    drifts.append(drift_of(watch.manifold, weight))
-        values = []
-        for (watch, weight, _), drift in zip(sightings, drifts, strict=True):
-            with hidden_from_modes(weight):
-                values.append(float(drift))
-                if in_forward and self.raises is not None and not values[-1] <= tuning.DRIFT_LIMIT:
-                    require_finite(weight, watch.label)
-                    if self.raises:
-                        checked_parameter(weight, watch.label)
-        if sightings and not is_borrowing():
-            warn_of_strays(sightings, values)
-
-    def _placed(self, module: Module) -> Iterator[tuple[Path, Watch, Module, Cause]]:
-        """Each watch, with the module that is now at its path."""
-        owned: set[Watch] | None = None
-        for path, watch in self.watches.items():
-            holder, name = holder_of(module, path), path[-1]
-            if holder is None or map_of(holder, name):
+            if not is_readable(weight):
                 continue
-            if own := watch if len(path) == 1 else own_watches(holder).get(name):
-                is_computed = is_parametrized(holder, name) or is_hooked(holder, name)
-                yield path, own, holder, "computed" if is_computed else "moved"
-            elif not watch.is_over:
+            record.is_uninitialised = False
+            with hidden_from_modes(weight):
+                if not record.has_warned:
+                    measurement = Measurement(record, weight, record.drift_of(weight), cause)
+                    if not measurement.has_drifted:
+                        continue
+                    if not _is_borrowed(owner, record, weight, cause):
+                        drifted.append(measurement)
+                if may_raise:
+                    require_finite(weight, record.label)
+                    if self.raises:
+                        checked_parameter(weight, record.label)
+        warn_of_drift(drifted)
+
+    def _locate(self, module: Module) -> Iterator[tuple[Path, WeightRecord, Module, Cause]]:
+        """Each record, with the module that is now at its path."""
+        owned: set[WeightRecord] | None = None
+        for path, record in self.records.items():
+            owner, name = owner_of(module, path), path[-1]
+            if owner is None or map_of(owner, name):
+                continue
+            if own := record if len(path) == 1 else own_records(owner).get(name):
+                is_computed = is_parametrized(owner, name) or is_computed_by_hook(owner, name)
+                yield path, own, owner, "computed" if is_computed else "moved"
+            # A module that was here all along has only been renumbered, as by `del model[1]`.
+            elif not record.is_unconstrained and owner not in self._submodules:
                 if owned is None:
-                    owned = {w for each in module.modules() for w in own_watches(each).values()}
-                if watch not in owned:  # or its owner has only been wrapped or moved
-                    yield path, watch, holder, "replaced"
+                    owned = {r for each in module.modules() for r in own_records(each).values()}
+                if record not in owned:  # or its owner has only been wrapped or moved
+                    yield path, record, owner, "replaced"
 
 
 def guard_of(module: Module) -> Guard | None:
@@ -159,23 +198,48 @@ def guards_in(model: Module) -> list[Guard]:
     return [guard for module in model.modules() if (guard := guard_of(module))]
 
 
-def own_watches(module: Module) -> dict[str, Watch]:
-    watches = guard.watches if (guard := guard_of(module)) else {}
-    return {path[0]: watch for path, watch in watches.items() if len(path) == 1}
+def own_records(module: Module) -> dict[str, WeightRecord]:
+    """Those of its own parameters and buffers, by name."""
+    records = guard.records if (guard := guard_of(module)) else {}
+    return {path[0]: record for path, record in records.items() if len(path) == 1}
 
 
-def holder_of(module: Module, path: Path) -> Module | None:
+def owner_of(module: Module, path: Path) -> Module | None:
     for name in path[:-1]:
-        # A wrapper, as for checkpointing, passes on what it lacks.
-        child = module._modules[name] if name in module._modules else getattr(module, name, None)
-        if not isinstance(child, Module):
+        if (child := child_of(module, name)) is None:
             return None
         module = child
     return module
 
 
+def retag(module: Module) -> None:
+    """Tag what has lost its tag. A manifold of ours that the user has assigned is recorded."""
+    for name, record in own_records(module).items():
+        parameter: Any = parameters_of(module).get(name)
+        own = getattr(parameter, "manifold", None)
+        if own is record.manifold or not can_be_tagged(parameter) or is_lent(parameter):
+            continue
+        if own is None or type(own) is geoopt.Euclidean:  # which is what accelerate leaves
+            tag(parameter, record.manifold)
+        elif is_ours(own):
+            record.manifold, record.shape = own, tuple(parameter.shape)
+
+
+def frames_of(model: Module) -> Iterator[tuple[str, Tensor, geoopt.Manifold]]:
+    """Each parameter and buffer on one of our manifolds, under each of its names."""
+    for prefix, module in model.named_modules(remove_duplicate=False):
+        retag(module)
+        records = own_records(module)
+        for named in (module.named_parameters, module.named_buffers):
+            for name, tensor in named(recurse=False, remove_duplicate=False):
+                own = getattr(tensor, "manifold", None)
+                manifold = records[name].manifold if own is None and name in records else own
+                if is_ours(manifold):
+                    yield f"{prefix}.{name}" if prefix else name, tensor, manifold
+
+
 @contextlib.contextmanager
-def states_unwatched() -> Iterator[None]:
+def states_unchecked() -> Iterator[None]:
     """For taking a state whose values will not be used."""
     token = _is_paused.set(True)
     try:
@@ -184,20 +248,20 @@ def states_unwatched() -> Iterator[None]:
         _is_paused.reset(token)
 
 
-def _read(holder: Module, name: str) -> Any:
+def _read(owner: Module, name: str) -> Any:
     """The weight as a forward would read it. No parametrization is run on a shard."""
-    if is_parametrized(holder, name):
-        original = getattr(chain_of(holder, name), "original", None)
+    if is_parametrized(owner, name):
+        original = getattr(chain_of(owner, name), "original", None)
         if not is_readable(original):
             return None
-    return getattr(holder, name, None)
+    return getattr(owner, name, None)
 
 
-def _stamp(module: Module, path: Path) -> object:
-    """It changes when the weight is replaced, reshaped or written to, and reads no value."""
-    holder = holder_of(module, path)
-    weight = None if holder is None else holder._parameters.get(path[-1])
-    return id(holder) if weight is None else (id(weight), weight.shape, version_of(weight))
+def _is_borrowed(owner: Module, record: WeightRecord, weight: Tensor, cause: Cause) -> bool:
+    """Whether it comes from `functional_call`, and is not the module's own parameter."""
+    if cause == "computed":
+        return any(map(is_lent, owner.parameters()))
+    return getattr(weight, "manifold", None) is not record.manifold and is_lent(weight)
 
 
 def _is_compiled_to_run() -> bool:
@@ -213,10 +277,10 @@ def _is_compiled_to_run() -> bool:
     "torch_stiefel_log::count_forward", mutates_args=["handle"], **READS_THE_HOST
 )
 def _count_forward(handle: Tensor, training: bool) -> None:
-    if guard := _guards.get(int(handle)):
-        stand_in = Module()
-        vars(stand_in).update(guard.parts)
-        guard.count_forward(stand_in, training)
+    if guard := _by_handle.get(int(handle)):
+        stand_in = module_with(guard._tables)
+        vars(stand_in)["_frame_guard"] = guard
+        guard._count_forward(stand_in, training)
 
 
 @_count_forward.register_fake

@@ -1,6 +1,7 @@
-"""Giving the modules of a user's model their guards, and taking them away.
+"""Giving the modules of a user's model their guards, taking them away, and upgrading old pickles.
 
-Pickled models name the hooks.
+Pickled models name the hooks. Each does nothing without a guard, since torch's quantisation copies
+hooks to modules of its own.
 """
 
 from typing import Any
@@ -9,108 +10,111 @@ import torch
 from torch import nn
 from torch.nn import Module
 
-from .drift import Watch
-from .guard import Guard, Path, guard_of, holder_of, own_watches
-from .records import entries_of, restore_tags
+import geoopt
 
-Place = tuple[Module, str]
+from ..torch_private import parameters_of, register_load_pre_hook, remove_hooks
+from .drift import WeightRecord
+from .guard import Guard, Path, guard_of, own_records, owner_of, retag
+from .tags import tag
+
+Place = tuple[Module, str]  # a weight's owner, and its attribute there
 
 _NEVER_CALLED = (nn.ModuleDict, nn.ModuleList, nn.ParameterDict, nn.ParameterList)
 
 
 def before_forward(module: Module, *_: object) -> None:
-    module._frame_guard.before_forward(module)  # type: ignore[union-attr, operator]
+    # Not `guard_of`, whose `vars` the compiler cannot follow.
+    if guard := getattr(module, "_frame_guard", None):
+        guard.before_forward(module)
 
 
 def before_state(module: Module, *_: object) -> None:
-    vars(module)["_frame_guard"].before_state(module)
+    if guard := guard_of(module):
+        guard.before_state(module)
 
 
 def before_load(module: Module, state: dict[str, Any], prefix: str, *_: object) -> None:
     """With `assign=True`, torch would adopt the caller's parameter, which is not ours to tag."""
-    for name in entries_of(module):
+    for name in own_records(module):
         if isinstance(state.get(prefix + name), nn.Parameter):
             state[prefix + name] = state[prefix + name].detach()
 
 
 def after_load(module: Module, *_: object) -> None:
-    entries_of(module)
-    vars(module)["_frame_guard"].renew()
+    if guard := guard_of(module):
+        retag(module)
+        guard.reset()
 
 
-def watch_places(model: Module, places: list[Place]) -> None:
-    """Start to watch these recorded weights. The places of a tied weight share a watch."""
-    by_weight: dict[int, Watch] = {}
-    watches: dict[Module, dict[str, Watch]] = {}
-    for module, name in places:
-        weight, entry = module._parameters[name], entries_of(module)[name]
-        assert weight is not None
-        new = Watch(entry.manifold, entry.label, tuple(weight.shape), weight.is_meta)
-        watches.setdefault(module, {})[name] = by_weight.setdefault(id(weight), new)
+def guard_weights(model: Module, places: dict[Place, tuple[geoopt.Manifold, str]]) -> None:
+    """Record and tag weights, given their manifolds and labels. A tied weight gets one record."""
+    by_weight: dict[int, WeightRecord] = {}
+    by_owner: dict[Module, dict[str, WeightRecord]] = {}
+    for (module, name), (manifold, label) in places.items():
+        weight = parameters_of(module)[name]
+        new = WeightRecord(manifold, label, tuple(weight.shape), weight.is_meta)
+        by_owner.setdefault(module, {})[name] = by_weight.setdefault(id(weight), new)
+        tag(weight, manifold)
+    by_guarded: dict[Module, dict[Path, WeightRecord]] = {}
     for prefix, module in model.named_modules(remove_duplicate=False):
-        for name, watch in watches.get(module, {}).items():
+        for name, record in by_owner.get(module, {}).items():
             path = (*prefix.split("."), name) if prefix else (name,)
             line = [model.get_submodule(".".join(path[:depth])) for depth in range(len(path))]
             callers = [d for d, each in enumerate(line[:-1]) if not isinstance(each, _NEVER_CALLED)]
             for depth in {0, *callers[-1:], len(line) - 1}:
-                _add(line[depth], path[depth:], watch)
+                by_guarded.setdefault(line[depth], {})[path[depth:]] = record
+    for module, records in by_guarded.items():
+        guard = guard_of(module) or _install_guard(module)
+        guard.remember(module)
+        guard.records |= records
+        guard.is_due |= any(record.is_uninitialised for record in records.values())
 
 
-def _add(module: Module, path: Path, watch: Watch) -> None:
-    if (guard := guard_of(module)) is None:
-        guard = vars(module)["_frame_guard"] = Guard(module)
-        module.register_forward_pre_hook(before_forward)
-        module.register_state_dict_pre_hook(before_state)
-        module._register_load_state_dict_pre_hook(before_load, with_module=True)
-        module.register_load_state_dict_post_hook(after_load)
-    guard.share(module)
-    guard.watches[path] = watch
-    guard.is_due |= watch.is_blank
+def _install_guard(module: Module) -> Guard:
+    guard = vars(module)["_frame_guard"] = Guard(module)
+    module.register_forward_pre_hook(before_forward)
+    module.register_state_dict_pre_hook(before_state)
+    register_load_pre_hook(module, before_load)
+    module.register_load_state_dict_post_hook(after_load)
+    return guard
 
 
-def watch_released(module: Module) -> None:
-    """For a pickle of format 3, which has records and no guards."""
-    if not torch.compiler.is_compiling():
-        places = [
-            (each, name)
-            for each in (module, *module.children())
-            for name in entries_of(each)
-            if name not in own_watches(each) and each._parameters.get(name) is not None
-        ]
-        if places:
-            watch_places(module, places)
-
-
-def stop_watching(model: Module, places: set[Place]) -> None:
-    """Also drops the watches that lead nowhere, and the guards that have none left."""
+def stop_guarding(model: Module, places: set[Place]) -> None:
+    """Also drops the records that lead nowhere, and the guards that have none left."""
     for module, name in places:
-        if watch := own_watches(module).get(name):
-            watch.is_over = True
+        if record := own_records(module).get(name):
+            record.is_unconstrained = True
     for module in model.modules():
-        guard = guard_of(module)
-        for path, watch in list(guard.watches.items()) if guard else []:
-            holder = holder_of(module, path)
-            if watch.is_over or (holder, path[-1]) in places or _is_gone(holder, path[-1]):
-                del vars(module)["_frame_guard"].watches[path]
-        is_recorded = any(entries_of(each) for each in (module, *module.children()))
-        if not is_recorded:
-            _remove_hooks(module, restore_tags)
-        if guard and not guard.watches:
-            del vars(module)["_frame_guard"]
-            _remove_hooks(module, before_forward, before_state, before_load, after_load)
+        records = guard.records if (guard := guard_of(module)) else {}
+        for path, record in list(records.items()):
+            owner, name = owner_of(module, path), path[-1]
+            if record.is_unconstrained or (owner, name) in places or _is_gone(owner, name):
+                del records[path]
+        if not records:
+            vars(module).pop("_frame_guard", None)
+            remove_hooks(module, (before_forward, before_state, before_load, after_load))
 
 
-def _is_gone(holder: Module | None, name: str) -> bool:
-    return holder is None or not (name in entries_of(holder) or name in holder._parameters)
+def _is_gone(owner: Module | None, name: str) -> bool:
+    return owner is None or not (name in own_records(owner) or name in parameters_of(owner))
 
 
-def _remove_hooks(module: Module, *ours: object) -> None:
-    for hooks in (
-        module._forward_pre_hooks,
-        module._state_dict_pre_hooks,
-        module._load_state_dict_pre_hooks,
-        module._load_state_dict_post_hooks,
-    ):
-        for key, hook in list(hooks.items()):
-            if getattr(hook, "hook", hook) in ours:  # torch wraps one kind
-                del hooks[key]
+def upgrade_pickle(model: Module, *_: object) -> None:
+    """Format 3 has a `_frame_record` in place of a guard, and format 4 one beside it.
+
+    In format 3 this is also a hook, which runs at the first forward or load.
+    """
+    if torch.compiler.is_compiling():
+        return
+    places = {}
+    for module in model.modules():
+        remove_hooks(module, (upgrade_pickle,))
+        if old := vars(module).pop("_frame_record", None):
+            if guard := guard_of(module):
+                guard.remember(module)
+            for name, entry in old.entries.items():
+                weight = parameters_of(module).get(name)
+                if weight is not None and name not in own_records(module):
+                    places[module, name] = entry
+    if places:
+        guard_weights(model, places)

@@ -10,9 +10,9 @@ from torch.nn import Module
 
 import geoopt
 
-from .guard import states_unwatched
+from ..geometry.frames import abridged
+from .guard import frames_of, states_unchecked
 from .parametrization import GeodesicMap
-from .records import frames_of, name_weights
 from .shards import reshard
 
 # What DDP, the compiler, checkpointing and FSDP1 put into names.
@@ -38,18 +38,18 @@ def roles_of(model: Module, state: Mapping[str, Any]) -> dict[str, Role]:
     matches = {key: [key] if key in own else aliases[_without(key, _WRAPPERS)] for key in state}
     if unknown := [key for key, found in matches.items() if not found]:
         raise ValueError(
-            f"The model has no {name_weights(unknown)}, so it cannot say what is a frame. "
+            f"The model has no {abridged(unknown)}, so it cannot say what is a frame. "
             "Give the model that the states came from."
         )
     for key, found in matches.items():
         if len({repr(own[each]) for each in found}) > 1:
             raise ValueError(
-                f"{key} could be any of {name_weights(found)}, which are not constrained alike. "
+                f"{key} could be any of {abridged(found)}, which are not constrained alike. "
                 "Give a model with only the adapter that the states came from."
             )
         if frames := unmatched.get(found[0]):
             raise ValueError(
-                f"The frame {name_weights(frames)} matches no key of the model's state_dict, and "
+                f"The frame {abridged(frames)} matches no key of the model's state_dict, and "
                 f"may be {key}. Give the model without the wrapper or hook that renames it, and "
                 "states with that model's keys."
             )
@@ -58,7 +58,7 @@ def roles_of(model: Module, state: Mapping[str, Any]) -> dict[str, Role]:
 
 def _own_roles(model: Module) -> tuple[dict[str, Role], dict[str, list[str]]]:
     """The roles of the model's own keys, and for each doubtful key the frames that it may be."""
-    with states_unwatched():
+    with states_unchecked():
         state = model.state_dict(keep_vars=True)
     frames = list(frames_of(model))
     by_id = {id(tensor): manifold for _, tensor, manifold in frames}

@@ -1,24 +1,28 @@
-"""The modules that compute a parametrized weight, and their place in torch's machinery.
+"""The modules that compute a parametrized weight.
 
 A map holds its free tensors itself, and gives torch no `original`. So the parameter that it
 replaces is left as it is, and a tied weight has one set of keys.
 """
 
 import contextlib
+import weakref
 from collections.abc import Callable
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 from torch.nn import Module, Parameter
-from torch.nn.utils import parametrize as torch_parametrize
 
+from ..arguments import warn_caller
 from ..autograd.modes import exact_arithmetic
-from ..geometry.frames import off_manifold
+from ..geometry.frames import gram_error, off_manifold
+from ..linalg.devices import convert
 from ..linalg.factorisations import svd
-from ..linalg.matrices import add_identity_, in_double
+from ..linalg.matrices import in_double, in_precision_of
 from ..manifolds.inputs import working_dtype
 from ..manifolds.scaling import unscaled
+from ..torch_private import Conversion, ModuleWithCallbacks
+from .settings import encode_settings, settings_mismatch
 from .shards import is_sharded
 from .starts import Start, start_frames
 from .weights import WeightManifold
@@ -26,7 +30,7 @@ from .weights import WeightManifold
 Spectrum = Literal["ones", "fixed"]
 
 
-class GeodesicMap(Module):
+class GeodesicMap(ModuleWithCallbacks):
     """`expmap(base, free)`, or with a fixed spectrum that times diag(s) `expmap(V, free')`^H.
 
     The buffers are in single precision at least, and the free tensors in the model's dtype.
@@ -36,6 +40,7 @@ class GeodesicMap(Module):
     singular_values: Tensor
     right_base: Tensor
     base_gain: Tensor
+    settings: Tensor  # a place in the state; `layout` is what counts
     gets_sparse_gradients = False  # as from an embedding
 
     def __init__(
@@ -44,6 +49,7 @@ class GeodesicMap(Module):
         super().__init__()
         self.label, self.spectrum, self.has_gain = label, spectrum, gain
         self.layout = layout
+        self.owners: weakref.WeakSet[Module] = weakref.WeakSet()  # several if the weight is tied
         count, rows, _ = layout.block_shape
         n, p = layout.frame_shape
         # One frame's tensors are all matrices, which Muon needs, and peft expects.
@@ -59,6 +65,14 @@ class GeodesicMap(Module):
             outputs = (1, rows) if layout.is_wide else (rows, 1)
             self.free_gain = Parameter(like.real.new_zeros(*stack, *outputs))
             self.register_buffer("base_gain", held.real.new_ones(*stack, *outputs))
+        self.register_buffer("settings", encode_settings(layout, held))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has other owners."""
+        return {key: value for key, value in vars(self).items() if key != "owners"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"owners": weakref.WeakSet()})
 
     @property
     def is_sharded(self) -> bool:
@@ -68,8 +82,9 @@ class GeodesicMap(Module):
 
     def forward(self) -> Tensor:
         """Backward keeps copies, since DDP overwrites buffers, and FSDP frees parameters."""
-        if self.base.is_meta:
+        if self.base.is_meta and self.free.is_meta:
             return self.free.new_empty(self.layout.shape)
+        self._require_values()
         frames = self._end(self.base, self.free)
         if self.spectrum == "fixed":
             right = self._end(self.right_base, self.right_free)
@@ -80,6 +95,14 @@ class GeodesicMap(Module):
         weight = self.layout.as_weight(frames.reshape(-1, *frames.shape[-2:]))
         weight = weight.to(self.free.dtype).contiguous()
         return _DenseGradient.apply(weight) if self.gets_sparse_gradients else weight
+
+    def _require_values(self) -> None:
+        for name, buffer in self.named_buffers(recurse=False):
+            if buffer.is_meta and name != "settings":
+                raise ValueError(
+                    f"{self.label} cannot be computed, since its buffer {name} is on the meta "
+                    "device. Load the buffers with the parameters, or give functional_call both."
+                )
 
     def _end(self, base: Tensor, free: Tensor) -> Tensor:
         working = working_dtype(free, self.label)
@@ -102,6 +125,12 @@ class GeodesicMap(Module):
             if not exact.isfinite().all():
                 raise ValueError(f"{self.label} holds NaN or inf. Load or initialise it again.")
             left, singular_values, right = svd(exact)
+            if not singular_values[..., 0].all():
+                warn_caller(
+                    f'{self.label} is zero, or has a head that is, and spectrum="fixed" keeps it '
+                    'so. To train it from zero, pass start="random" and gain=True in its place.',
+                    RuntimeWarning,
+                )
             values = {"base": left, "singular_values": singular_values, "right_base": right.mH}
             gains = torch.ones_like(self._sum_by_output(exact.real))
         else:
@@ -112,7 +141,8 @@ class GeodesicMap(Module):
             squares = self._sum_by_output(values["base"].abs().square())
             gains = torch.where(squares > 0, fit / squares, 1)
         for name, value in (values | ({"base_gain": gains} if self.has_gain else {})).items():
-            self.get_buffer(name).copy_(value.reshape_as(self.get_buffer(name)))
+            buffer = self.get_buffer(name)
+            buffer.copy_(convert(value, buffer).reshape_as(buffer))
         for free in self.parameters():
             free.zero_()
 
@@ -120,8 +150,8 @@ class GeodesicMap(Module):
         """So that a weight which is assigned its own value keeps it."""
         if not self.has_gain:
             return matrices
-        frames = matrices / (self.base_gain + self.free_gain).real.to(matrices.device)
-        return matrices if off_manifold(add_identity_(frames.mH @ frames, -1.0)).any() else frames
+        frames = matrices / in_precision_of(matrices, (self.base_gain + self.free_gain).real)
+        return matrices if off_manifold(gram_error(frames)).any() else frames
 
     def _sum_by_output(self, frames: Tensor) -> Tensor:
         return frames.sum(-2 if self.layout.is_wide else -1)
@@ -138,28 +168,50 @@ class GeodesicMap(Module):
             self.move_to(weight, "nearest", "Assign a finite weight of full rank.")
         return ()
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+    def _on_convert(self, apply: Callable[[Conversion], object], conversion: Conversion) -> None:
         """A conversion to half precision moves the buffers, but does not round them."""
         held = dict(self.named_buffers(recurse=False))
-        super()._apply(fn, recurse)
+        apply(conversion)
         for name, old in held.items():
             new = self.get_buffer(name)
             if (working := working_dtype(new, name)) != new.dtype:
-                self._buffers[name] = (new if old.is_meta else old).to(new.device, working)
-        return self
+                setattr(self, name, convert(new if old.is_meta else old, new, working))
+
+    def _after_save(self, state: dict[str, Any], prefix: str) -> None:
+        """The buffer itself may be uninitialised, as after `to_empty`."""
+        state[prefix + "settings"] = encode_settings(self.layout, self.settings)
+
+    def _before_load(self, state: dict[str, Any], prefix: str) -> str | None:
+        """A state of format 4 has no settings, and is trusted."""
+        stored = state.get(prefix + "settings")
+        if stored is not None and (mismatch := settings_mismatch(self.label, self.layout, stored)):
+            return mismatch
+        like = state.get(prefix + "base", self.base)
+        state[prefix + "settings"] = encode_settings(self.layout, like)
+        return None
 
     def extra_repr(self) -> str:
         return f"spectrum={self.spectrum!r}, gain={self.has_gain}"
 
 
 class _DenseGradient(torch.autograd.Function):
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(ctx: Any, weight: Tensor) -> Tensor:
+    def forward(weight: Tensor) -> Tensor:
         return weight.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        pass
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Tensor:
         return gradients[0].to_dense()
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return tangents[0].clone()
 
 
 def _exact(like: Tensor) -> contextlib.AbstractContextManager[object]:
@@ -184,89 +236,3 @@ class TiedMap(Module):
         own = self()
         is_tie = not own.is_meta and weight.device == own.device and torch.equal(weight, own)
         return () if is_tie else self.leader[0].right_inverse(weight)
-
-
-class _Placeholder(Module):
-    """Spares a map the assignment that torch makes when it is registered."""
-
-    def right_inverse(self, weight: Tensor) -> tuple[()]:
-        return ()
-
-
-def chain_of(module: Module, attribute: str) -> torch.nn.ModuleList:
-    """The parametrizations that compute `module.attribute`, in order."""
-    chain: torch.nn.ModuleList = vars(module)["_modules"]["parametrizations"][attribute]
-    return chain
-
-
-def map_of(module: Module, attribute: str) -> GeodesicMap | None:
-    """Our map behind `module.attribute`, if that alone computes it."""
-    if not torch_parametrize.is_parametrized(module, attribute):
-        return None
-    first, *others = chain_of(module, attribute)
-    first = first.leader[0] if isinstance(first, TiedMap) else first
-    return first if isinstance(first, GeodesicMap) and not others else None
-
-
-def has_buried_map(module: Module, attribute: str) -> bool:
-    """Whether another parametrization has been put on top of ours."""
-    if not torch_parametrize.is_parametrized(module, attribute):
-        return False
-    chain = chain_of(module, attribute)
-    return len(chain) > 1 and isinstance(chain[0], GeodesicMap | TiedMap)
-
-
-def attach(module: Module, attribute: str, source: Module) -> None:
-    """Have `source` compute the attribute, in place of a parameter or a parametrization."""
-    if torch_parametrize.is_parametrized(module, attribute):
-        detach(module, attribute, Parameter(torch.empty(0)))
-    order = _parameter_order(module)
-    _separate_class(module)
-    torch_parametrize.register_parametrization(module, attribute, _Placeholder(), unsafe=True)
-    chain_of(module, attribute)[0] = source.train(module.training)
-    vars(chain_of(module, attribute))["parameter_order"] = order
-    if isinstance(module, torch.nn.RNNBase):
-        _copy_without_graph(type(module))
-
-
-def _copy_without_graph(kind: Any) -> None:
-    """A recurrent layer keeps the weights of its last forward, whose graph cannot be copied."""
-    deepcopy = kind.__deepcopy__
-
-    def detached_deepcopy(module: Any, memo: dict[int, object]) -> object:
-        with torch.no_grad():
-            module._init_flat_weights()
-        return deepcopy(module, memo)
-
-    kind.__deepcopy__ = detached_deepcopy
-
-
-def detach(module: Module, attribute: str, parameter: Parameter) -> None:
-    """Put `parameter` in the place of a parametrization."""
-    order = _parameter_order(module)
-    _separate_class(module)
-    # torch's own removal writes to the old tensor, or leaves a frozen weight as a buffer.
-    delattr(type(module), attribute)
-    chains = vars(module)["_modules"]["parametrizations"]
-    del chains[attribute]
-    if not chains:
-        del module.parametrizations
-        module.__class__ = type(module).__bases__[0]
-    setattr(module, attribute, parameter)
-    for name in order:
-        if name in module._parameters:
-            module._parameters[name] = module._parameters.pop(name)
-
-
-def _parameter_order(module: Module) -> tuple[str, ...]:
-    """As it was before any map. An optimiser's saved state relies on it."""
-    chains = vars(module)["_modules"].get("parametrizations", {})
-    orders = (vars(chain).get("parameter_order") for chain in chains.values())
-    return next(filter(None, orders), tuple(module._parameters))
-
-
-def _separate_class(module: Module) -> None:
-    """torch keeps a parametrized weight on the module's class, which deep copies share."""
-    if torch_parametrize.is_parametrized(module):
-        shared = type(module)
-        module.__class__ = type(shared.__name__, shared.__bases__, dict(vars(shared)))

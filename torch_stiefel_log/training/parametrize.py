@@ -1,6 +1,7 @@
 """Weights that are computed from free tensors, and so stay on their manifold under any trainer."""
 
 import torch
+from torch import Tensor
 from torch.nn import Module
 
 import geoopt
@@ -8,8 +9,9 @@ import geoopt
 from ..arguments import require_choice
 from ..linalg.matrices import in_double
 from ..manifolds.scaling import unscaled
-from .parametrization import GeodesicMap, Spectrum, TiedMap, attach
-from .selection import Pattern, Reading, Weight, select
+from .attachment import attach
+from .parametrization import GeodesicMap, Spectrum, TiedMap
+from .selection import Pattern, Reading, Weight, as_switch, select
 from .shards import is_sharded
 from .starts import Start
 from .weights import WeightManifold
@@ -66,6 +68,12 @@ def parametrize(
         or a weight that is sharded, constrained, or parametrized in another way. Nothing has
         changed.
 
+    Warns
+    -----
+    RuntimeWarning
+        For a zero weight with a fixed spectrum, which can never change, and for an embedding's
+        padding row, which will.
+
     Examples
     --------
     >>> layer, x = torch.nn.Linear(8, 4), torch.randn(5, 8)
@@ -78,6 +86,7 @@ def parametrize(
     require_choice("start", start, Start)
     require_choice("spectrum", spectrum, Spectrum)
     reading, weights = Reading(manifold, heads, stacked, transposed), select(model, pattern)
+    gain = as_switch("gain", gain)
     if spectrum == "fixed":
         _require_fixable(manifold, start)
     moved, maps = {weight.name: 0.0 for weight in weights}, []
@@ -90,22 +99,29 @@ def parametrize(
                 "in a call of its own, without gain or spectrum."
             )
         if weight.map:
-            _require_same(weight.name, weight.map, layout, spectrum, bool(gain))
+            _require_same(weight.name, weight.map, layout, spectrum, gain)
             continue
         if spectrum == "fixed":
             _require_fixable(layout.base, start)
-        new = GeodesicMap(weight.name, layout, value.detach(), spectrum, bool(gain))
+        weight.warn_of_padding()
+        new = GeodesicMap(weight.name, layout, value.detach(), spectrum, gain)
         new.gets_sparse_gradients = any(vars(module).get("sparse") for module, _ in weight.places)
         maps.append((weight, new.requires_grad_(weight.requires_grad)))
         if not value.is_meta:
             with torch.no_grad():
-                new.move_to(value, start, 'Pass start="random", or spectrum="fixed".')
+                new.move_to(value, start, _remedy_for_low_rank(layout, value))
                 if spectrum == "ones":
                     moved[weight.name] = float((in_double(new()) - in_double(value)).norm())
     for weight, new in maps:
         for index, place in enumerate(weight.places):
             attach(*place, TiedMap(new) if index else new)
     return moved
+
+
+def _remedy_for_low_rank(layout: WeightManifold, value: Tensor) -> str:
+    if layout.as_frames(value).flatten(1).any(1).all():
+        return 'Pass start="random", or spectrum="fixed".'
+    return 'Pass start="random", and gain=True if the weight should still start at zero.'
 
 
 def _require_fixable(manifold: geoopt.Manifold | None, start: Start) -> None:

@@ -11,19 +11,21 @@ from torch.nn.utils.parametrize import is_parametrized
 
 import geoopt
 
-from ..arguments import require_count, require_module
+from ..arguments import require_count, require_module, warn_caller
+from ..geometry.frames import abridged
 from ..manifolds.inputs import shape_problem
 from ..manifolds.kinds import Stiefel
 from ..manifolds.scaling import unscaled
-from .parametrization import GeodesicMap, chain_of, map_of
-from .records import entries_of, is_hooked, is_ours, is_quantised, name_weights
+from ..torch_private import is_torchs_orthogonal, parameters_of
+from .attachment import chain_of, chains_of, map_of
+from .foreign import is_computed_by_hook, is_quantised
+from .guard import own_records, retag
+from .hooks import upgrade_pickle
+from .parametrization import GeodesicMap
 from .shards import reshard
-from .weights import WeightManifold
+from .weights import WeightManifold, is_ours
 
 Pattern = str | Iterable[str]
-
-# The classes of other libraries whose values are frames. geotorch's others derive from its SO.
-_ORTHOGONAL = {"torch.nn.utils.parametrizations._Orthogonal", "geotorch.so.SO"}
 
 
 @dataclass
@@ -63,7 +65,7 @@ class Weight:
 
     @property
     def is_constrained(self) -> bool:
-        return not self.is_in_layer and any(name in entries_of(m) for m, name in self.places)
+        return not self.is_in_layer and any(name in own_records(m) for m, name in self.places)
 
     @property
     def is_orthogonal(self) -> bool:
@@ -72,7 +74,7 @@ class Weight:
 
     def require_not_computed(self) -> None:
         module, attribute = self.places[0]
-        if attribute in module._parameters or self.map or self.is_orthogonal:
+        if attribute in parameters_of(module) or self.map or self.is_orthogonal:
             return
         remedy = "the function that undoes it, such as prune.remove or remove_weight_norm"
         if is_parametrized(module, attribute):
@@ -82,11 +84,22 @@ class Weight:
             f"{remedy}, or leave the weight out of the pattern."
         )
 
+    def warn_of_padding(self) -> None:
+        """An embedding holds its padding row still by a zero gradient, but a turn mixes rows."""
+        rows = [vars(module).get("padding_idx") for module, name in self.places if name == "weight"]
+        if self.requires_grad and any(row is not None for row in rows):
+            warn_caller(
+                f"{self.name} has a padding_idx, but that row will move with the others. Mask the "
+                "outputs for padding, or leave the weight out of the pattern.",
+                RuntimeWarning,
+            )
+
     def own_manifold(self) -> geoopt.Manifold | None:
         """That of frames which would be misread as `(out, ...)`, or whose layer fixes it."""
         if self.is_in_layer:
             module, name = next(each for each in self.places if hasattr(each[0], "_learned"))
-            return entries_of(module)[name].manifold
+            retag(module)
+            return own_records(module)[name].manifold
         own = getattr(self.value, "manifold", None)
         return own if own is not None and is_ours(own) and self.value.ndim > own.ndim else None
 
@@ -94,9 +107,10 @@ class Weight:
 def _is_orthogonal(module: Module, attribute: str) -> bool:
     if not is_parametrized(module, attribute):
         return False
-    chain = chain_of(module, attribute)
-    kinds = {f"{kind.__module__}.{kind.__name__}" for kind in type(chain[-1]).__mro__}
-    return not kinds.isdisjoint(_ORTHOGONAL)
+    last = chain_of(module, attribute)[-1]
+    # All of geotorch's classes whose values are frames derive from its SO.
+    kinds = {f"{kind.__module__}.{kind.__name__}" for kind in type(last).__mro__}
+    return is_torchs_orthogonal(last) or "geotorch.so.SO" in kinds
 
 
 def _named_places(model: Module) -> Iterator[tuple[str, Module, str]]:
@@ -105,15 +119,18 @@ def _named_places(model: Module) -> Iterator[tuple[str, Module, str]]:
     for prefix, module in model.named_modules(remove_duplicate=False):
         if module in hidden:
             continue
-        stored = [name for name, each in module._parameters.items() if each is not None]
-        computed = [name for name in vars(module) if is_hooked(module, name)]
-        if is_parametrized(module):
-            for name, chain in module.get_submodule("parametrizations").named_children():
-                computed.append(name)
-                if map_of(module, name) or _is_orthogonal(module, name):
-                    hidden.update(chain.modules())
+        stored = [name for name, each in parameters_of(module).items() if each is not None]
+        computed = [name for name in vars(module) if is_computed_by_hook(module, name)]
+        for name, chain in chains_of(module).items():
+            computed.append(name)
+            if map_of(module, name) or _is_orthogonal(module, name):
+                hidden.update(chain.modules())
         for name in stored + computed:
             yield f"{prefix}.{name}" if prefix else name, module, name
+
+
+def has_weights(model: Module) -> bool:
+    return any(_named_places(model))
 
 
 def select(model: Module, pattern: Pattern) -> list[Weight]:
@@ -125,13 +142,14 @@ def select(model: Module, pattern: Pattern) -> list[Weight]:
         error = ValueError if pattern in ([], ()) else TypeError
         raise error(f"pattern must be a string, or a list of one or more, not {pattern!r}.")
     reshard(model)
+    upgrade_pickle(model)
     named = {name: (module, attribute) for name, module, attribute in _named_places(model)}
     for each in patterns:
         if not any(fnmatchcase(name, each) for name in named):
             similar = [name for name in named if fnmatchcase(name, f"*{each}*")] or list(named)
             raise ValueError(
                 f"The pattern {each!r} matches no parameter. It must match a whole name of "
-                f"model.named_parameters(), with * for any text: {name_weights(similar)}."
+                f"model.named_parameters(), with * for any text: {abridged(similar)}."
             )
     found: dict[object, Weight] = {}
     for name, place in named.items():
@@ -144,9 +162,16 @@ def select(model: Module, pattern: Pattern) -> list[Weight]:
 
 
 def _identity(module: Module, attribute: str) -> object:
-    if attribute in module._parameters:
-        return id(module._parameters[attribute])
+    if attribute in parameters_of(module):
+        return id(parameters_of(module)[attribute])
     return map_of(module, attribute) or (module, attribute)
+
+
+def as_switch(name: str, value: object) -> bool:
+    """Warns of a count or a scale, such as the `gain=0.5` of `nn.init.orthogonal_`."""
+    if isinstance(value, float) or value not in (None, False, True):
+        warn_caller(f"{name} is a switch, so {value!r} counts as {bool(value)}. Pass a bool.")
+    return bool(value)
 
 
 @dataclass
@@ -160,6 +185,8 @@ class Reading:
 
     def __post_init__(self) -> None:
         self.heads = require_count("heads", self.heads)
+        self.stacked = as_switch("stacked", self.stacked)
+        self.transposed = as_switch("transposed", self.transposed)
         if self.manifold is not None:
             unscaled(self.manifold)
 
@@ -186,9 +213,9 @@ class Reading:
                 "Narrow the pattern, so that it leaves out biases and the scales of norms."
             )
         # torch and geotorch read every weight as a stack.
-        stacked = len(shape) > 2 and (bool(self.stacked) or weight.is_orthogonal)
+        stacked = len(shape) > 2 and (self.stacked or weight.is_orthogonal)
         base = Stiefel() if self.manifold is None else self.manifold
-        layout = WeightManifold(base, shape, self.heads, stacked, bool(self.transposed))
+        layout = WeightManifold(base, shape, self.heads, stacked, self.transposed)
         if layout.outputs % self.heads:
             rows = "columns" if self.transposed else "rows"
             raise ValueError(

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import Module
 
 from ..solvers.mean.ranks import Ranks
+from ..torch_private import fsdp_module_type
 
 
 def is_sharded(tensor: object) -> bool:
@@ -18,13 +19,10 @@ def is_sharded(tensor: object) -> bool:
 
 def reshard(model: Module) -> None:
     """After a forward alone, FSDP2's root holds whole copies in place of its true parameters."""
-    # This too is imported by whoever uses it. Before torch 2.6 it had another path.
-    for path in ("torch.distributed.fsdp", "torch.distributed._composable.fsdp"):
-        if kind := getattr(sys.modules.get(path), "FSDPModule", None):
-            for module in model.modules():
-                if isinstance(module, kind):
-                    module.reshard()
-            return
+    if kind := fsdp_module_type():
+        for module in model.modules():
+            if isinstance(module, kind):
+                module.reshard()
 
 
 def whole(tensor: Any) -> Tensor:

@@ -8,11 +8,12 @@ from torch import Tensor
 
 import geoopt
 
-from ..geometry.frames import off_manifold, step_slack
+from ..geometry.frames import gram_error, off_manifold, step_slack
 from ..geometry.geodesic import is_resolvable, longest_resolvable, short_change
-from ..linalg.batches import gram
+from ..linalg.batches import cross_gram
 from ..linalg.matrices import add_identity_, frobenius, largest
 from ..solvers.geodesics import follow, project_gradient
+from ..torch_private import copy_each
 from .shards import Shard, is_sharded, local
 from .weights import WeightManifold, as_frames, as_weight, base_of
 
@@ -37,7 +38,8 @@ class Stack:
     def _write(self, tensors: Sequence[Tensor], frames: Tensor) -> None:
         """Undo `_read`. It copies, since in some memory layouts frames are no view of a weight."""
         parts, stack = _local(tensors), as_weight(self._manifold, frames.unflatten(0, self._batch))
-        _copy_each(parts, self._shard.own(stack, parts[0].unsqueeze(0)) if self._shard else stack)
+        own = self._shard.own(stack, parts[0].unsqueeze(0)) if self._shard else stack
+        copy_each(parts, own.unbind())
 
     def _weights_where(self, frames: Tensor) -> list[Tensor]:
         flags = frames.view(len(self.weights), -1).any(1).tolist()
@@ -52,8 +54,8 @@ class Stack:
         try:
             self._project_(dense)
         except ValueError:
-            if strays := self._weights_where(off_manifold(add_identity_(gram(self._x), -1.0))):
-                return strays
+            if drifted := self._weights_where(off_manifold(gram_error(self._x))):
+                return drifted
             raise
         for weight, old, new in zip(self.weights, given, dense, strict=True):
             if new is not old:
@@ -94,10 +96,10 @@ class RowStack(Stack):
 
     def _put(self, tensors: Sequence[Tensor], rows: Tensor) -> None:
         parts = _local(tensors)
-        _copy_each(parts, rows.view(len(parts), *parts[0].shape))
+        copy_each(parts, rows.view(len(parts), *parts[0].shape).unbind())
 
     def _cross(self, a: Tensor, b: Tensor) -> Tensor:
-        return self._shard.ranks.sum(a.mH @ b)
+        return self._shard.ranks.sum(cross_gram(a, b))
 
     def _hold(self) -> Tensor:
         x = self._own(self.weights)
@@ -132,11 +134,3 @@ def stack_type(manifold: geoopt.Manifold, shard: Shard | None, weight: Tensor) -
 
 def _local(tensors: Sequence[Tensor]) -> list[Tensor]:
     return list(map(local, tensors) if is_sharded(tensors[0]) else tensors)
-
-
-def _copy_each(targets: list[Tensor], stack: Tensor) -> None:
-    if copy_all := getattr(torch, "_foreach_copy_", None):
-        copy_all(targets, stack.unbind())
-    else:
-        for target, source in zip(targets, stack, strict=True):
-            target.copy_(source)

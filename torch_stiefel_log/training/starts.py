@@ -6,24 +6,27 @@ import torch
 from torch import Tensor
 
 from ..autograd.modes import exact_arithmetic
-from ..geometry.frames import off_manifold
+from ..geometry.frames import gram_error, off_manifold
 from ..linalg.factorisations import svdvals
-from ..linalg.matrices import add_identity_, epsilon, in_double, is_double, largest
+from ..linalg.matrices import epsilon, in_double, is_double, largest
 from ..linalg.polar import polar
 from ..manifolds.kinds import Stiefel
+from .drift import ALLOWED_DRIFT, spectral_norm
 
 Start = Literal["nearest", "random"]
 
 # The largest entry of |x^H x - I| that training leaves, in single and in double precision.
-_TRAINED_DRIFT = {False: 1e-5, True: 1e-12}
+_TRAINED_ERROR = {False: 1e-5, True: 1e-12}
+_KEPT_DRIFT = ALLOWED_DRIFT / 2  # so that the guard accepts what is left as it is
 
 
 def start_frames(name: str, matrices: Tensor, start: Start, remedy: str) -> Tensor | None:
     """Frames in double precision, or None if the matrices are frames already."""
     x = in_double(matrices)
     with exact_arithmetic(x):
-        error = add_identity_(x.mH @ x, -1.0)
-        if largest(error.abs()) <= _TRAINED_DRIFT[is_double(matrices)]:
+        error = gram_error(x)
+        is_close = largest(error.abs()) <= _TRAINED_ERROR[is_double(matrices)]
+        if is_close and spectral_norm(error, _KEPT_DRIFT) <= _KEPT_DRIFT:
             return None
         if start == "random" and off_manifold(error).any():
             return Stiefel()._sample(tuple(x.shape), x.dtype, x.device, None)

@@ -6,10 +6,11 @@ import torch
 from torch.nn import Module, Parameter
 
 from ..arguments import require_module
-from .hooks import stop_watching
-from .parametrization import detach, has_buried_map
-from .records import entries_of, untag
-from .selection import Pattern, Weight, select
+from .attachment import detach, first_map, map_of, places_of
+from .guard import own_records, retag
+from .hooks import stop_guarding
+from .selection import Pattern, Weight, has_weights, select
+from .tags import untag
 
 Model = TypeVar("Model", bound=Module)
 
@@ -19,6 +20,7 @@ def unconstrain(model: Model, pattern: Pattern = "*") -> Model:
 
     Each keeps its value and becomes a plain `nn.Parameter`, and no hook or record stays behind, so
     the model saves and loads without this library. The library's own layers keep their frames.
+    A parametrized weight that is tied stays tied, even to a module outside `model`.
 
     Parameters
     ----------
@@ -46,9 +48,11 @@ def unconstrain(model: Model, pattern: Pattern = "*") -> Model:
     ['weight', 'bias']
     """
     require_module(model)
-    weights = select(model, pattern) if pattern != "*" or list(model.parameters()) else []
+    weights = select(model, pattern) if pattern != "*" or has_weights(model) else []
     for weight in weights:
-        if any(has_buried_map(*place) for place in weight.places):
+        if source := weight.map:  # a tie may reach outside the model
+            weight.places += [place for place in places_of(source) if place not in weight.places]
+        if any(first_map(*place) and not map_of(*place) for place in weight.places):
             raise ValueError(
                 f"{weight.name} has another parametrization on top of ours. Remove both with "
                 "torch.nn.utils.parametrize.remove_parametrizations, which keeps the value."
@@ -59,22 +63,19 @@ def unconstrain(model: Model, pattern: Pattern = "*") -> Model:
             detach(*place, parameter)
     places = {place for weight in weights if not weight.is_in_layer for place in weight.places}
     for module, name in places:
-        _forget(module, name)
-    stop_watching(model, places)
+        if name in own_records(module):
+            _untag(module, name)
+    stop_guarding(model, places)
     for module in model.modules():
-        entries_of(module)  # which tags the frames that our own layers have got back
+        retag(module)  # the frames that our own layers have got back
     return model
 
 
-def _forget(module: Module, name: str) -> None:
-    if entries_of(module).pop(name, None) is None:
-        return
+def _untag(module: Module, name: str) -> None:
     # Pruning or a parametrization may have moved the parameter since.
     for path, parameter in module.named_parameters(remove_duplicate=False):
         if path in (name, f"{name}_orig", f"parametrizations.{name}.original"):
             untag(parameter)
-    if not entries_of(module):
-        del vars(module)["_frame_record"]
 
 
 def _plain(weight: Weight) -> Parameter:

@@ -8,6 +8,8 @@ from torch import Tensor
 
 import geoopt
 
+from ..manifolds.base import FrameManifold
+
 
 def _on_frames(name: str, result: str = "weights") -> Callable[..., Any]:
     """The base manifold's method `name`, for arguments in the weight's shape."""
@@ -150,6 +152,10 @@ def base_of(manifold: geoopt.Manifold) -> geoopt.Manifold:
     while isinstance(manifold, WeightManifold | geoopt.Scaled):
         manifold = manifold.base
     return manifold
+
+
+def is_ours(manifold: object) -> bool:
+    return isinstance(base_of(manifold), FrameManifold)
 
 
 def fits(manifold: geoopt.Manifold, weight: Tensor) -> bool:
