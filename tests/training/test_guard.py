@@ -115,8 +115,22 @@ def test_checks_are_rare(build, products):
     for run in (lambda: train(model, 96), torch.no_grad()(lambda: [model(X) for _ in range(96)])):
         products.clear()
         run()
-        # Each weight of the network is seen by its own module and by the model.
-        assert 4 <= len(products) / (4 if build is small_network else 1) <= 5
+        assert 4 <= len(products) / (2 if build is small_network else 1) <= 5
+
+
+@pytest.mark.parametrize("then", ["a part", "a moved part", "a write"])
+def test_the_inner_guards_take_over_from_the_models(then):
+    model = nn.Sequential(nn.Sequential(layer := nn.Linear(4, 4)), nn.Tanh()).eval()
+    tsl.constrain(model, "0.0.weight")
+    for _ in range(3):
+        model(X)
+    if then == "a moved part":
+        model.insert(0, nn.Tanh())
+    run, count = {"a part": (layer, 24), "a moved part": (model, 48), "a write": (model, 1)}[then]
+    (layer.weight.detach() if then == "a write" else layer.weight.data).mul_(2)
+    with warns_once(r"^0\.0\.weight has left"):
+        for _ in range(count):
+            run(X)
 
 
 def test_a_wide_weight_is_measured_only_after_a_change(products):

@@ -69,6 +69,7 @@ class WeightRecord:
     is_unconstrained: bool = False  # which a guard outside the call to `unconstrain` learns here
     is_followed: bool = field(default=False, init=False)
     has_warned: bool = field(default=False, init=False)
+    guarded_from: int = field(default=0, init=False)  # see `Guard._is_covered`
     _last: tuple[object, float] = field(default=(None, 0.0), init=False, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -84,7 +85,7 @@ class WeightRecord:
         """A reshaped weight is read as one matrix.
 
         For a wide frame, one product with a vector tells whether it has changed since the last
-        call. That spares x^H x in evaluation, and for all but the first of a weight's guards.
+        call. That spares x^H x in evaluation.
         """
         manifold, limit = self.manifold, allowed_drift(weight)
         if not fits(manifold, weight):

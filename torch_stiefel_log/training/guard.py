@@ -2,6 +2,7 @@
 
 The owner of a weight has a guard. So do the module that calls the owner, which may read the weight
 without a call or replace the owner, and the model, which can name all that drifted in one warning.
+In a forward of the whole model, the outermost does the work.
 """
 
 import contextlib
@@ -79,6 +80,7 @@ class Guard:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._tables = state["parts"]
+        self._tables.pop("_frame_record", None)  # of format 4
         self._submodules = weakref.WeakSet(state.get("submodules", ()))  # since format 5
         self.records: dict[Path, WeightRecord] = state["watches"]
         self.period: int = state["period"]
@@ -86,6 +88,7 @@ class Guard:
         self.is_due = self.raises is not None
         self._forwards, self._was_training, self._was_unchanged = 0, True, True
         self._versions: list[object] | None = None
+        self._reached: set[WeightRecord] = set()  # by the last scheduled check
         with torch.inference_mode(False):
             self._handle = torch.tensor(id(self), device="cpu")
         _by_handle[id(self)] = self
@@ -98,13 +101,17 @@ class Guard:
 
     @compiler_disabled
     def _count_forward(self, module: Module, training: bool) -> None:
+        starts_evaluation = self._was_training > training
+        if self._is_covered() and not (self.is_due or starts_evaluation):
+            self._was_training = training
+            return
         if is_tracing():
             return
         versions = self._retag_and_read_versions(module)
         if is_transformed():
             return
         self._forwards += 1
-        is_scheduled = self._forwards % self.period == 0 or self._was_training > training
+        is_scheduled = self._forwards % self.period == 0 or starts_evaluation
         self._was_training = training
         # Every step writes to a weight. So in training, check after a write only if the weight was
         # unchanged at the previous comparison.
@@ -114,9 +121,20 @@ class Guard:
             self.is_due |= not self._was_unchanged
         if is_scheduled or self.is_due:
             self.is_due = True  # which it stays if the check raises
-            # Only the count is sure to be the same on all ranks.
-            self._check_drift(module, in_forward=True, may_gather=is_scheduled)
+            self._check_drift(module, in_forward=True, is_scheduled=is_scheduled)
             self.is_due = False
+
+    def _is_covered(self) -> bool:
+        """Whether an outer guard, which can read all these weights, ran in this same forward.
+
+        Each guard leaves the length of its path in the record, for the next one further in.
+        """
+        is_covered = True
+        for path, record in self.records.items():
+            from_above = record.guarded_from > len(path)
+            record.guarded_from = len(path) if from_above or record in self._reached else 0
+            is_covered &= from_above
+        return is_covered
 
     def _retag_and_read_versions(self, module: Module) -> list[object]:
         """The result changes when a weight is replaced, reshaped or written to."""
@@ -134,7 +152,7 @@ class Guard:
     @compiler_disabled
     def before_state(self, module: Module) -> None:
         if not (_is_paused.get() or is_transformed()):
-            self._check_drift(module, in_forward=False, may_gather=False)
+            self._check_drift(module, in_forward=False, is_scheduled=False)
 
     def reset(self) -> None:
         """The weights have new values, which are checked in the next forward and may warn again."""
@@ -143,8 +161,9 @@ class Guard:
             record.is_uninitialised = record.has_warned = False
 
     @torch.no_grad()
-    def _check_drift(self, module: Module, in_forward: bool, may_gather: bool) -> None:
-        drifted, may_raise = [], in_forward and self.raises is not None
+    def _check_drift(self, module: Module, in_forward: bool, is_scheduled: bool) -> None:
+        """Only a scheduled check is sure to happen on all ranks, so only that may gather."""
+        drifted, reached, may_raise = [], set(), in_forward and self.raises is not None
         for path, record, owner, cause in self._locate(module):
             is_ready = in_forward or not record.is_uninitialised
             if not is_ready or (record.has_warned and not may_raise):
@@ -154,10 +173,11 @@ class Guard:
             if is_sharded(weight):
                 self.is_due |= not in_forward
                 # In its owner's forward only tensor parallelism leaves it so. All ranks are here.
-                weight = whole(weight) if may_gather and len(path) == 1 else None
+                weight = whole(weight) if is_scheduled and len(path) == 1 else None
             if not is_readable(weight):
                 continue
             record.is_uninitialised = False
+            reached.add(record)
             with hidden_from_modes(weight):
                 if not record.has_warned:
                     measurement = Measurement(record, weight, record.drift_of(weight), cause)
@@ -169,6 +189,8 @@ class Guard:
                     require_finite(weight, record.label)
                     if self.raises:
                         checked_parameter(weight, record.label)
+        if is_scheduled:
+            self._reached = reached
         warn_of_drift(drifted)
 
     def _locate(self, module: Module) -> Iterator[tuple[Path, WeightRecord, Module, Cause]]:

@@ -110,8 +110,6 @@ def upgrade_pickle(model: Module, *_: object) -> None:
     for module in model.modules():
         remove_hooks(module, (upgrade_pickle,))
         if old := vars(module).pop("_frame_record", None):
-            if guard := guard_of(module):
-                guard.remember(module)
             for name, entry in old.entries.items():
                 weight = parameters_of(module).get(name)
                 if weight is not None and name not in own_records(module):
