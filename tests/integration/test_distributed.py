@@ -8,19 +8,22 @@ import torch
 import torch.distributed as dist
 from support.config import load
 
-from ..support.ranks import LOOPBACK, run_two_ranks
+from ..support.ranks import LOOPBACK, needs_loopback, run_two_ranks
 from ..support.samples import close
 from ..support.scripts import run_python, small_config
 
 
+@needs_loopback
 def test_a_sharded_mean_matches_and_fails_on_every_rank(tmp_path):
     run_two_ranks("tests.support.distributed_worker", tmp_path)
 
 
+@needs_loopback
 def test_frames_train_under_ddp_and_fsdp(tmp_path):
     run_two_ranks("tests.support.training_worker", tmp_path)
 
 
+@needs_loopback
 def test_the_demo_under_torchrun_trains_the_same_model(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

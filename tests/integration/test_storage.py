@@ -138,7 +138,7 @@ def test_a_stored_model_keeps_its_guards_when_it_is_stored_again(version, use):
     file = pickle.dumps(stored["model"])
     assert use is not tsl.project_ or b"training.records" not in file
     model = pickle.loads(file)
-    close(model(stored["input"]), stored["output"], 1e-8)
+    close(model(stored["input"]), stored["output"], 1e-5)  # the frames came from float32
     model[0].weight.data *= 1.01
     with warns_once(r"0\.weight has left"):
         model.state_dict()

@@ -25,6 +25,7 @@ import geoopt
 
 from ..support.networks import WHOLE_GRAPHS, drift, fit, is_plain, small_network, warns_once
 from ..support.samples import close
+from ..support.scripts import needs_inductor
 
 X = torch.randn(5, 4, generator=torch.Generator().manual_seed(0))
 needs_graphs = pytest.mark.skipif(not WHOLE_GRAPHS, reason="needs a newer torch")
@@ -194,7 +195,9 @@ def test_a_layer_on_vectors_raises_at_once_after_a_load(name, is_compiled):
 
 
 @needs_graphs
-@pytest.mark.parametrize("backend", ["aot_eager", pytest.param("inductor", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "backend", ["aot_eager", pytest.param("inductor", marks=[pytest.mark.slow, needs_inductor])]
+)
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_a_compiled_model_is_guarded_in_one_graph(backend):
     model = small_network()
