@@ -60,7 +60,7 @@ def in_dispatch_mode() -> bool:
 
 
 def hidden_from_modes(tensor: Tensor) -> contextlib.AbstractContextManager[object]:
-    """For work on the side, which would put selective checkpointing's replay out of step."""
+    """Keeps a check out of selective checkpointing's record of operations, which it replays."""
     dispatch = getattr(torch.utils, "_python_dispatch", None)
     disable = getattr(dispatch, "_disable_current_modes", None)
     needs_its_mode = type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__

@@ -41,7 +41,7 @@ class FrameLayer(ManifoldLayer, ModuleWithCallbacks):
 
     _learned: ClassVar[str]  # the parameter's name
     _frame_buffers: ClassVar[tuple[str, ...]] = ()
-    _look_period: ClassVar[int] = PERIOD
+    _check_period: ClassVar[int] = PERIOD
     _needs_frames: ClassVar[bool] = True  # or a matrix that has drifted gets only a warning
     _frame_guard: Guard
 
@@ -55,7 +55,7 @@ class FrameLayer(ManifoldLayer, ModuleWithCallbacks):
     def _install_guard(self) -> None:
         frames = getattr(self, self._learned)
         manifold = getattr(frames, "manifold", None) or self._parameter_manifold()
-        self._frame_guard = Guard(self, self._look_period, self._needs_frames)
+        self._frame_guard = Guard(self, self._check_period, self._needs_frames)
         for name in (self._learned, *self._frame_buffers):
             label = f"{type(self).__name__}.{name}"
             record = WeightRecord(manifold, label, tuple(frames.shape), frames.is_meta)

@@ -12,7 +12,7 @@ from .parametrization import GeodesicMap, TiedMap
 
 
 class _Placeholder(Module):
-    """Spares a map the assignment that torch makes when it is registered."""
+    """Registered in a map's place, since registering assigns the weight and would move the base."""
 
     def right_inverse(self, weight: Tensor) -> tuple[()]:
         return ()

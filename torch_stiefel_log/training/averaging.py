@@ -18,7 +18,7 @@ from ..torch_private import copy_versions
 from .foreign import is_quantised
 from .guard import frames_of, guards_in
 from .hooks import upgrade_pickle
-from .keys import Role, roles_of
+from .keys import KeyInfo, describe_keys
 from .settings import is_settings_key, settings_text
 from .shards import assign_, laid_out_like, reshard, whole
 from .starts import nearest_frames
@@ -120,10 +120,10 @@ def average_states(
     """
     require_module(model)
     upgrade_pickle(model)
-    states = _listed(states)
-    roles = roles_of(model, states[0])
-    _require_alike(states, roles)
-    shares = _shares(weights, len(states))
+    states = _as_list(states)
+    keys = describe_keys(model, states[0])
+    _require_alike(states, keys)
+    shares = _normalised_weights(weights, len(states))
     merged = type(states[0])() if isinstance(states[0], dict) else {}
     for key, first in states[0].items():
         if is_settings_key(key):
@@ -133,12 +133,12 @@ def average_states(
             continue
         members = [whole(state[key].detach()) for state in states]
         stack = torch.stack([member.to(members[0].device) for member in members])
-        if roles[key].is_base and not (counted := stack[shares > 0]).eq(counted[0]).all():
+        if keys[key].is_base and not (counted := stack[shares > 0]).eq(counted[0]).all():
             raise ValueError(
                 f"{key} differs between the states, so their free tensors cannot be compared. "
                 "Load each state, unconstrain it, and average those with a constrained model."
             )
-        if (manifold := roles[key].manifold) is not None:
+        if (manifold := keys[key].manifold) is not None:
             mean = _mean_of_frames(key, manifold, stack, shares)
         else:
             mean = _plain_mean(stack, shares)
@@ -147,7 +147,7 @@ def average_states(
     return merged
 
 
-def _listed(states: Iterable[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
+def _as_list(states: Iterable[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
     listed = list(states) if isinstance(states, Iterable) else [states]
     if not all(isinstance(state, Mapping) for state in listed):
         raise TypeError("states must be a list of state_dicts, such as [a.state_dict(), ...].")
@@ -156,7 +156,7 @@ def _listed(states: Iterable[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
     return listed
 
 
-def _require_alike(listed: list[Mapping[str, Any]], roles: dict[str, Role]) -> None:
+def _require_alike(listed: list[Mapping[str, Any]], keys: dict[str, KeyInfo]) -> None:
     for index, state in enumerate(listed):
         # A state of format 4 has no settings.
         if odd := sorted(k for k in state.keys() ^ listed[0].keys() if not is_settings_key(k)):
@@ -165,7 +165,7 @@ def _require_alike(listed: list[Mapping[str, Any]], roles: dict[str, Role]) -> N
                 "Give states of one model."
             )
         for key, value in state.items():
-            shape = None if is_settings_key(key) else roles[key].shape
+            shape = None if is_settings_key(key) else keys[key].shape
             if shape is not None and getattr(value, "shape", None) != shape:
                 raise ValueError(
                     f"{key} in states[{index}] must be a tensor of the model's shape "
@@ -181,7 +181,7 @@ def _require_same_settings(key: str, settings: list[Tensor]) -> None:
         )
 
 
-def _shares(weights: Tensor | Sequence[float] | None, count: int) -> Tensor:
+def _normalised_weights(weights: Tensor | Sequence[float] | None, count: int) -> Tensor:
     given = [1.0] * count if weights is None else weights
     values = as_real_tensor(given, "weights").detach().cpu().double()
     if (

@@ -11,7 +11,7 @@ from ..linalg.devices import convert
 from ..linalg.matrices import in_double
 from .attachment import detach
 from .hooks import guard_weights
-from .selection import Pattern, Reading, select
+from .selection import LayoutOptions, Pattern, select
 from .shards import assign_, whole
 from .starts import Start, start_frames
 
@@ -81,7 +81,7 @@ def constrain(
     True
     """
     require_choice("start", start, Start)
-    reading, weights = Reading(manifold, heads, stacked, transposed), select(model, pattern)
+    options, weights = LayoutOptions(manifold, heads, stacked, transposed), select(model, pattern)
     manifolds, values = {}, {}
     for weight in weights:
         name = weight.name
@@ -91,7 +91,7 @@ def constrain(
                 f"{name} is parametrized already. Call unconstrain(model, {name!r}) first."
             )
         _require_precision(name, weight.value)
-        layout, own = reading.of(weight), weight.own_manifold()
+        layout, own = options.layout_of(weight), weight.own_manifold()
         weight.warn_of_padding()
         manifolds[name] = layout.simplified() if own is None else own
         if not weight.value.is_meta:

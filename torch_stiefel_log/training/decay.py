@@ -12,12 +12,12 @@ import torch
 from torch.optim import Optimizer
 
 
-def spare_frames(optimiser: Optimizer, is_frame: Callable[[Any], bool]) -> Callable[[], None]:
+def suspend_decay(optimiser: Optimizer, is_frame: Callable[[Any], bool]) -> Callable[[], None]:
     """Put the frames in groups with no decay, and return what undoes that."""
     groups, changed = optimiser.param_groups, []
     count = len(groups)
     for group in groups[:count]:
-        if not _may_be_coupled(optimiser, group):
+        if not _may_add_decay_to_gradient(optimiser, group):
             continue
         frames = [each for each in group["params"] if is_frame(each)]
         if len(frames) == len(group["params"]):
@@ -36,13 +36,13 @@ def spare_frames(optimiser: Optimizer, is_frame: Callable[[Any], bool]) -> Calla
     return undo
 
 
-def _may_be_coupled(optimiser: Optimizer, group: dict[str, Any]) -> bool:
+def _may_add_decay_to_gradient(optimiser: Optimizer, group: dict[str, Any]) -> bool:
     is_decoupled = isinstance(optimiser, torch.optim.AdamW) or group.get("decoupled_weight_decay")
     return bool(group.get("weight_decay")) and not is_decoupled
 
 
 def _takes_new_groups(optimiser: Optimizer) -> bool:
-    """Not if it matches its groups by position with lists or an optimiser of its own."""
+    """False if it holds a list or another optimiser, which it may index by a group's position."""
     kinds = type(optimiser).__mro__
     if any(k is not Optimizer and k.__module__.startswith("torch.optim.") for k in kinds):
         return True

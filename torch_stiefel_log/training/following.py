@@ -19,7 +19,7 @@ from ..geometry.frames import abridged
 from ..linalg.devices import convert
 from ..linalg.matrices import epsilon
 from ..torch_private import parameters_of, register_first_step_post_hook
-from .decay import spare_frames
+from .decay import suspend_decay
 from .drift import Measurement, WeightRecord, warn_of_drift
 from .guard import guards_in, own_records
 from .hooks import upgrade_pickle
@@ -122,12 +122,14 @@ class _GeodesicSteps:
         self._stacks: list[Stack] = []
         self._undo: Callable[[], None] | None = None  # set while a step is under way
         self._has_stepped = False
-        self._loose_records: dict[int, WeightRecord] = {}  # of frames that no module records
+        self._extra_records: dict[int, WeightRecord] = {}  # of frames that no module records
         self._not_followed: set[int] = set()
         # The hooks fire again for a subclass's `super().step()`. Only the outermost step counts.
         self._may_nest, self._depth = _overrides_step(optimiser), 0
         if self._may_nest:
-            vars(optimiser)["step"] = types.MethodType(self._ending(optimiser.step), optimiser)
+            vars(optimiser)["step"] = types.MethodType(
+                self._resetting_depth(optimiser.step), optimiser
+            )
         optimiser.register_step_pre_hook(self._before)
         # First, so that other hooks, such as an EMA, see the frames.
         register_first_step_post_hook(optimiser, self._after)
@@ -141,20 +143,20 @@ class _GeodesicSteps:
                 record.is_followed = True
         self._manifolds(optimiser)  # for its warning
 
-    def _ending(self, step: Callable[..., Any]) -> Callable[..., Any]:
+    def _resetting_depth(self, step: Callable[..., Any]) -> Callable[..., Any]:
         """No hook fires after a step that raised, so the next would pass for a nested one."""
 
         @functools.wraps(getattr(step, "__func__", step))
-        def step_and_end(_: Optimizer, *args: Any, **kwargs: Any) -> Any:
+        def step_and_reset(_: Optimizer, *args: Any, **kwargs: Any) -> Any:
             try:
                 return step(*args, **kwargs)
             finally:
                 self._depth = 0
 
-        return step_and_end
+        return step_and_reset
 
     def _restore_groups(self, *_: object) -> None:
-        """Also after a step that raised."""
+        """Undo `suspend_decay`. After a step that raised, the next hook does that."""
         undo, self._undo = self._undo, None
         if undo:
             undo()
@@ -166,12 +168,12 @@ class _GeodesicSteps:
             return None
         self._restore_groups()
         self._stacks, manifolds = [], self._manifolds(optimiser)
-        self._undo = spare_frames(optimiser, lambda weight: id(weight) in manifolds)
+        self._undo = suspend_decay(optimiser, lambda weight: id(weight) in manifolds)
         changed = None
         if callable(kwargs.get("closure")):
-            changed = args, kwargs | {"closure": self._preparing(optimiser, kwargs["closure"])}
+            changed = args, kwargs | {"closure": self._wrap_closure(optimiser, kwargs["closure"])}
         elif len(args) > 1 and callable(args[1]):
-            changed = (args[0], self._preparing(optimiser, args[1]), *args[2:]), kwargs
+            changed = (args[0], self._wrap_closure(optimiser, args[1]), *args[2:]), kwargs
         else:
             try:
                 self._prepare(optimiser, manifolds)
@@ -217,8 +219,8 @@ class _GeodesicSteps:
                 RuntimeWarning,
             )
 
-    def _preparing(self, optimiser: Optimizer, closure: Callable[[], Any]) -> Callable[[], Any]:
-        """The gradients appear only inside the step."""
+    def _wrap_closure(self, optimiser: Optimizer, closure: Callable[[], Any]) -> Callable[[], Any]:
+        """With a closure, the gradients exist only once it has run, so prepare then."""
         was_called = False
 
         def evaluate() -> Any:
@@ -254,7 +256,7 @@ class _GeodesicSteps:
         records, measurements = self._records(), []
         for weight in weights:
             new = WeightRecord(manifolds[id(weight)], self._names([weight]), tuple(weight.shape))
-            record = records.get(id(weight)) or self._loose_records.setdefault(id(weight), new)
+            record = records.get(id(weight)) or self._extra_records.setdefault(id(weight), new)
             value = whole(weight.detach())
             measurements.append(Measurement(record, value, new.drift_of(value)))
         pairs = list(zip(weights, measurements, strict=True))
@@ -282,13 +284,13 @@ class _GeodesicSteps:
     def _follow(self) -> None:
         self._restore_groups()
         self._has_stepped |= bool(self._stacks)
-        stacks, self._stacks, stayed = self._stacks, [], []
+        stacks, self._stacks, failed = self._stacks, [], []
         for stack in stacks:
             with exact_arithmetic(stack.weights[0]):
-                stayed += stack.follow()
-        if stayed:
+                failed += stack.follow()
+        if failed:
             raise ValueError(
-                f"{self._names(stayed)}: the step is not finite, or too long to resolve, so the "
+                f"{self._names(failed)}: the step is not finite, or too long to resolve, so the "
                 "frame stays as it was. The optimiser's state may hold NaN or inf. Mend the loss "
                 "or lower the learning rate, and resume from a checkpoint."
             )
@@ -319,16 +321,15 @@ def _prepare_stack(stack: Stack) -> list[Tensor]:
 
 
 def _stacks_of(optimiser: Optimizer, manifolds: dict[int, geoopt.Manifold]) -> list[Stack]:
-    """The frames that have a gradient, by all that their step depends on."""
-    kinds = {id(manifold): _kind(manifold) for manifold in set(manifolds.values())}
+    """The frames that have a gradient, grouped by everything that their step depends on."""
+    keys = {id(manifold): _stack_key(manifold) for manifold in set(manifolds.values())}
     stacks: dict[Any, Stack] = {}
     for weight in _weights_of(optimiser):
         manifold = manifolds.get(id(weight))
         # What has lost its shape, as under FSDP1, is left for the guard to report.
         if manifold is not None and weight.grad is not None and fits(manifold, weight):
-            kind = kinds[id(manifold)]
             shard = shard_of(weight)
-            key = kind, type(weight), weight.shape, weight.dtype, weight.device, shard
+            key = keys[id(manifold)], type(weight), weight.shape, weight.dtype, weight.device, shard
             if (stack := stacks.get(key)) is None:
                 stacks[key] = stack_type(manifold, shard, weight)(manifold, shard, weight)
             else:
@@ -336,7 +337,7 @@ def _stacks_of(optimiser: Optimizer, manifolds: dict[int, geoopt.Manifold]) -> l
     return list(stacks.values())
 
 
-def _kind(manifold: Any) -> Any:
+def _stack_key(manifold: Any) -> Any:
     """Equal for manifolds with the same steps."""
     base = base_of(manifold)
     return type(base), base.alpha, base.blocks, getattr(manifold, "layout", None)

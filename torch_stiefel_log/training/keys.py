@@ -19,16 +19,16 @@ from .shards import reshard
 _WRAPPERS = {"module", "_orig_mod", "_checkpoint_wrapped_module", "_fsdp_wrapped_module"}
 
 
-class Role(NamedTuple):
+class KeyInfo(NamedTuple):
     shape: torch.Size | None  # None for what is no tensor
     manifold: geoopt.Manifold | None
     is_base: bool  # of a parametrized weight
 
 
-def roles_of(model: Module, state: Mapping[str, Any]) -> dict[str, Role]:
+def describe_keys(model: Module, state: Mapping[str, Any]) -> dict[str, KeyInfo]:
     """Raises `ValueError` for a key that matches nothing in the model, or that may hide a frame."""
     reshard(model)
-    own, unmatched = _own_roles(model)
+    own, unmatched = _describe_own_keys(model)
     adapters = {name for each in model.modules() for name in vars(each).get("peft_config", ())}
     # A peft file leaves out the name of its adapter.
     aliases: dict[str, list[str]] = defaultdict(list)
@@ -56,8 +56,8 @@ def roles_of(model: Module, state: Mapping[str, Any]) -> dict[str, Role]:
     return {key: own[found[0]] for key, found in matches.items()}
 
 
-def _own_roles(model: Module) -> tuple[dict[str, Role], dict[str, list[str]]]:
-    """The roles of the model's own keys, and for each doubtful key the frames that it may be."""
+def _describe_own_keys(model: Module) -> tuple[dict[str, KeyInfo], dict[str, list[str]]]:
+    """The model's own keys, and for each key the unmatched frames that it may hold."""
     with states_unchecked():
         state = model.state_dict(keep_vars=True)
     frames = list(frames_of(model))
@@ -68,16 +68,20 @@ def _own_roles(model: Module) -> tuple[dict[str, Role], dict[str, list[str]]]:
     bases = {id(buffer) for each in maps for buffer in each.buffers()}
     known = {id(each) for each in (*model.parameters(), *model.buffers())}
     seen = {id(value) for value in state.values()} | {_without(key, _WRAPPERS) for key in state}
-    lost = [each for each in frames if seen.isdisjoint([id(each[1]), _without(each[0], _WRAPPERS)])]
-    roles, doubts = {}, {}
+    unmatched = [
+        each for each in frames if seen.isdisjoint([id(each[1]), _without(each[0], _WRAPPERS)])
+    ]
+    infos, candidates = {}, {}
     for key, value in state.items():
         shape = value.shape if isinstance(value, Tensor) else None
         is_copy = id(value) not in known
         manifold = by_name.get(_without(key, _WRAPPERS)) if is_copy else by_id.get(id(value))
-        roles[key] = Role(shape, manifold, id(value) in bases)
+        infos[key] = KeyInfo(shape, manifold, id(value) in bases)
         if manifold is None and shape is not None and is_copy:
-            doubts[key] = [name for name, tensor, _ in lost if tensor.numel() == shape.numel()]
-    return roles, doubts
+            candidates[key] = [
+                name for name, tensor, _ in unmatched if tensor.numel() == shape.numel()
+            ]
+    return infos, candidates
 
 
 def _without(key: str, parts: set[str]) -> str:

@@ -40,7 +40,7 @@ class GeodesicMap(ModuleWithCallbacks):
     singular_values: Tensor
     right_base: Tensor
     base_gain: Tensor
-    settings: Tensor  # a place in the state; `layout` is what counts
+    settings: Tensor  # only reserves the key; what is saved comes from `layout`
     gets_sparse_gradients = False  # as from an embedding
 
     def __init__(
@@ -81,13 +81,13 @@ class GeodesicMap(ModuleWithCallbacks):
         return is_sharded(self.free) or not is_whole
 
     def forward(self) -> Tensor:
-        """Backward keeps copies, since DDP overwrites buffers, and FSDP frees parameters."""
+        """It works on copies: before backward, DDP overwrites buffers and FSDP frees parameters."""
         if self.base.is_meta and self.free.is_meta:
             return self.free.new_empty(self.layout.shape)
         self._require_values()
-        frames = self._end(self.base, self.free)
+        frames = self._expmap(self.base, self.free)
         if self.spectrum == "fixed":
-            right = self._end(self.right_base, self.right_free)
+            right = self._expmap(self.right_base, self.right_free)
             with _exact(frames):
                 frames = (frames * self.singular_values.clone()) @ right.mH
         if self.has_gain:
@@ -104,7 +104,7 @@ class GeodesicMap(ModuleWithCallbacks):
                     "device. Load the buffers with the parameters, or give functional_call both."
                 )
 
-    def _end(self, base: Tensor, free: Tensor) -> Tensor:
+    def _expmap(self, base: Tensor, free: Tensor) -> Tensor:
         working = working_dtype(free, self.label)
         x, u = base.to(working, copy=True), free.to(working, copy=True)
         try:
@@ -147,7 +147,7 @@ class GeodesicMap(ModuleWithCallbacks):
             free.zero_()
 
     def _without_gains(self, matrices: Tensor) -> Tensor:
-        """So that a weight which is assigned its own value keeps it."""
+        """Divide by the gains if that gives frames, so a weight can be assigned its own value."""
         if not self.has_gain:
             return matrices
         frames = matrices / in_precision_of(matrices, (self.base_gain + self.free_gain).real)
@@ -221,7 +221,7 @@ def _exact(like: Tensor) -> contextlib.AbstractContextManager[object]:
 
 
 class TiedMap(Module):
-    """Stands for a map that another module holds."""
+    """Computes a tied weight by the map that another module holds."""
 
     def __init__(self, leader: GeodesicMap) -> None:
         super().__init__()
@@ -232,7 +232,7 @@ class TiedMap(Module):
         return weight
 
     def right_inverse(self, weight: Tensor) -> tuple[()]:
-        """Tying again, as transformers does, leaves the free tensors to their optimiser."""
+        """Assigning the weight's own value, as in tying it again, keeps the free tensors."""
         own = self()
         is_tie = not own.is_meta and weight.device == own.device and torch.equal(weight, own)
         return () if is_tie else self.leader[0].right_inverse(weight)

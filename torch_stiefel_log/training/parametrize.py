@@ -11,7 +11,7 @@ from ..linalg.matrices import in_double
 from ..manifolds.scaling import unscaled
 from .attachment import attach
 from .parametrization import GeodesicMap, Spectrum, TiedMap
-from .selection import Pattern, Reading, Weight, as_switch, select
+from .selection import LayoutOptions, Pattern, Weight, as_switch, select
 from .shards import is_sharded
 from .starts import Start
 from .weights import WeightManifold
@@ -85,14 +85,14 @@ def parametrize(
     """
     require_choice("start", start, Start)
     require_choice("spectrum", spectrum, Spectrum)
-    reading, weights = Reading(manifold, heads, stacked, transposed), select(model, pattern)
+    options, weights = LayoutOptions(manifold, heads, stacked, transposed), select(model, pattern)
     gain = as_switch("gain", gain)
     if spectrum == "fixed":
         _require_fixable(manifold, start)
     moved, maps = {weight.name: 0.0 for weight in weights}, []
     for weight in weights:
         _require_available(weight)
-        layout, value = reading.of(weight), weight.value
+        layout, value = options.layout_of(weight), weight.value
         if weight.is_in_layer and (gain or spectrum == "fixed"):
             raise ValueError(
                 f"{weight.name} belongs to a layer that needs orthonormal frames. Parametrize it "

@@ -95,7 +95,7 @@ class Weight:
             )
 
     def own_manifold(self) -> geoopt.Manifold | None:
-        """That of frames which would be misread as `(out, ...)`, or whose layer fixes it."""
+        """The manifold that it keeps: that of our layer, or of a tagged stack of frames."""
         if self.is_in_layer:
             module, name = next(each for each in self.places if hasattr(each[0], "_learned"))
             retag(module)
@@ -114,7 +114,7 @@ def _is_orthogonal(module: Module, attribute: str) -> bool:
 
 
 def _named_places(model: Module) -> Iterator[tuple[str, Module, str]]:
-    """A parametrized weight goes by its own name, and the tensors behind a frame by none."""
+    """A parametrized weight is listed under its own name, without the tensors that compute it."""
     hidden: set[Module] = set()
     for prefix, module in model.named_modules(remove_duplicate=False):
         if module in hidden:
@@ -154,14 +154,15 @@ def select(model: Module, pattern: Pattern) -> list[Weight]:
     found: dict[object, Weight] = {}
     for name, place in named.items():
         if any(fnmatchcase(name, each) for each in patterns):
-            found.setdefault(_identity(*place), Weight(name, []))
+            found.setdefault(_tie_key(*place), Weight(name, []))
     for place in dict.fromkeys(named.values()):
-        if weight := found.get(_identity(*place)):
+        if weight := found.get(_tie_key(*place)):
             weight.places.append(place)
     return list(found.values())
 
 
-def _identity(module: Module, attribute: str) -> object:
+def _tie_key(module: Module, attribute: str) -> object:
+    """Equal for the places of one tied weight."""
     if attribute in parameters_of(module):
         return id(parameters_of(module)[attribute])
     return map_of(module, attribute) or (module, attribute)
@@ -175,7 +176,7 @@ def as_switch(name: str, value: object) -> bool:
 
 
 @dataclass
-class Reading:
+class LayoutOptions:
     """The arguments of `constrain` and `parametrize` that say how a weight is read."""
 
     manifold: geoopt.Manifold | None
@@ -190,7 +191,7 @@ class Reading:
         if self.manifold is not None:
             unscaled(self.manifold)
 
-    def of(self, weight: Weight) -> WeightManifold:
+    def layout_of(self, weight: Weight) -> WeightManifold:
         name, value = weight.name, weight.value
         if torch.nn.parameter.is_lazy(value):
             raise ValueError(f"{name} has no shape yet. Run the model once, then constrain it.")

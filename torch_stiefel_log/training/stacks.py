@@ -48,7 +48,7 @@ class Stack:
     def prepare(self) -> list[Tensor]:
         """Keep the frames, and project their gradients. Returns the weights that are no frames."""
         base, given = base_of(self._manifold), [weight.grad for weight in self.weights]
-        self._x = self._hold()
+        self._x = self._copy_frames()
         self._geometry, self._settings = base._geometry(self._x), base._settings()
         dense = [each.to_dense() if each.is_sparse else each for each in given]
         try:
@@ -62,7 +62,7 @@ class Stack:
                 weight.grad = new.to_sparse(old.sparse_dim())
         return []
 
-    def _hold(self) -> Tensor:
+    def _copy_frames(self) -> Tensor:
         return self._read(self.weights, copy=True)
 
     def _project_(self, gradients: list[Tensor]) -> None:
@@ -70,8 +70,8 @@ class Stack:
         self._write(gradients, tangents)
 
     def follow(self) -> list[Tensor]:
-        """Turn the optimiser's change into a geodesic. Returns the weights that had to stay."""
-        geometry, x, stayed = self._geometry, self._x, []
+        """Turn the optimiser's change into a geodesic. Returns the weights whose step failed."""
+        geometry, x, failed = self._geometry, self._x, []
         step = self._read(self.weights) - x
         lengths = frobenius(step)
         shortest, longest = map(float, lengths.aminmax())
@@ -79,47 +79,50 @@ class Stack:
             (ends,) = follow(geometry, self._settings, x, step)
         else:
             broken = ~is_resolvable(geometry, step)
-            stays, stayed = (broken | (lengths == 0)).view(-1, 1, 1), self._weights_where(broken)
+            stays, failed = (broken | (lengths == 0)).view(-1, 1, 1), self._weights_where(broken)
             ends = x.where(stays, *follow(geometry, self._settings, x, step.masked_fill_(stays, 0)))
         self._write(self.weights, ends)
-        return stayed
+        return failed
 
 
 class RowStack(Stack):
-    """Tall frames whose rows are shared out. Only p x p products travel, unless a step is long or
-    broken, or has drift to remove."""
+    """Tall frames that are sharded by rows. The ranks exchange only p x p products.
+
+    They gather the frames if a step is long or not finite, or if there is drift to remove.
+    """
 
     _shard: Shard
 
-    def _own(self, tensors: Sequence[Tensor]) -> Tensor:
+    def _read_rows(self, tensors: Sequence[Tensor]) -> Tensor:
         return torch.stack(_local(tensors)).flatten(2)
 
-    def _put(self, tensors: Sequence[Tensor], rows: Tensor) -> None:
+    def _write_rows(self, tensors: Sequence[Tensor], rows: Tensor) -> None:
         parts = _local(tensors)
         copy_each(parts, rows.view(len(parts), *parts[0].shape).unbind())
 
-    def _cross(self, a: Tensor, b: Tensor) -> Tensor:
+    def _cross_gram(self, a: Tensor, b: Tensor) -> Tensor:
         return self._shard.ranks.sum(cross_gram(a, b))
 
-    def _hold(self) -> Tensor:
-        x = self._own(self.weights)
-        drift = largest(frobenius(add_identity_(self._cross(x, x), -1.0)))
+    def _copy_frames(self) -> Tensor:
+        x = self._read_rows(self.weights)
+        drift = largest(frobenius(add_identity_(self._cross_gram(x, x), -1.0)))
         self._gathers = not drift <= step_slack(x)
-        return super()._hold() if self._gathers else x
+        return super()._copy_frames() if self._gathers else x
 
     def _project_(self, gradients: list[Tensor]) -> None:
         if self._gathers:
             return super()._project_(gradients)
-        x, rows = self._x, self._own(gradients)
-        return self._put(gradients, rows - x @ self._geometry.normal(self._cross(x, rows)))
+        x, rows = self._x, self._read_rows(gradients)
+        normal = x @ self._geometry.normal(self._cross_gram(x, rows))
+        return self._write_rows(gradients, rows - normal)
 
     def follow(self) -> list[Tensor]:
         if not self._gathers:
-            x, step = self._x, self._own(self.weights) - self._x
+            x, step = self._x, self._read_rows(self.weights) - self._x
             if factors := short_change(
-                self._geometry, self._cross(x, step), self._cross(step, step)
+                self._geometry, self._cross_gram(x, step), self._cross_gram(step, step)
             ):
-                self._put(self.weights, factors.end(x, step))
+                self._write_rows(self.weights, factors.end(x, step))
                 return []
             self._x = self._shard.gather(x)
         return super().follow()

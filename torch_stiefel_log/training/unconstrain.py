@@ -57,7 +57,7 @@ def unconstrain(model: Model, pattern: Pattern = "*") -> Model:
                 f"{weight.name} has another parametrization on top of ours. Remove both with "
                 "torch.nn.utils.parametrize.remove_parametrizations, which keeps the value."
             )
-    mapped = [(weight, _plain(weight)) for weight in weights if weight.map]
+    mapped = [(weight, _plain_parameter(weight)) for weight in weights if weight.map]
     for weight, parameter in mapped:
         for place in weight.places:
             detach(*place, parameter)
@@ -78,6 +78,6 @@ def _untag(module: Module, name: str) -> None:
             untag(parameter)
 
 
-def _plain(weight: Weight) -> Parameter:
+def _plain_parameter(weight: Weight) -> Parameter:
     with torch.inference_mode(False):
         return Parameter(weight.value.clone(), weight.requires_grad)
