@@ -19,10 +19,12 @@ import torch_stiefel_log as tsl
 from torch_stiefel_log.linalg import factorisations
 from torch_stiefel_log.linalg.devices import has_double
 from torch_stiefel_log.linalg.matrices import is_double
+from torch_stiefel_log.manifolds import shortcut
 from torch_stiefel_log.solvers.core import builds
 
 import geoopt
 
+from ..support.bag_network import BagNetwork, bags
 from ..support.counting import Count
 from ..support.networks import drift, fit
 from ..support.public import LAYERS, NAMES, call_of, tensors_of
@@ -64,6 +66,7 @@ def on_device(route):
     with contextlib.ExitStack() as patches:
         if route == "torch":
             patches.enter_context(mock.patch.object(builds, "load", return_value=None))
+            patches.enter_context(mock.patch.object(shortcut, "_kernels", {}))
         if STANDS_IN:
             patches.enter_context(
                 mock.patch.object(factorisations, "on_accelerator", return_value=True)
@@ -131,6 +134,12 @@ def test_every_fit(name, dtype, route):
         actual = there(*map(moved, call.tensors.values()))
     expected = call.function.fit(*data)(*call.tensors.values())
     check_same([actual.detach()], [expected.detach()], dtype)
+
+
+@each_route
+@each_dtype
+def test_masks_channels_and_attention(dtype, route):
+    check_call(BagNetwork(dtype), [bags(2, dtype)[0]], route)
 
 
 @each_dtype
@@ -260,7 +269,7 @@ def test_the_training_tools_give_the_same_weights(prepare, dtype, route):
         for _ in range(2):
             losses = fit(optimiser, lambda: (model(x / 4) - y).abs().square().mean(), 3)
             assert losses[-1] < losses[0]
-            states.append(copy.deepcopy(model.state_dict()))
+            states.append({key: value.clone() for key, value in model.state_dict().items()})
         model.load_state_dict(tsl.average_states(model, states, [1, 2]))
         return [layer.weight.detach() for layer in tsl.unconstrain(tsl.project_(model))[::2]]
 

@@ -13,20 +13,25 @@ from pathlib import Path
 
 import torch
 import torchgen
-from torch.utils import _pytree, backend_registration
+from torch.utils import backend_registration
 
 backend_registration._setup_privateuseone_for_python_backend("limited")
 DEVICE, CPU = torch.device("limited", 0), torch.device("cpu")
 
 _AS_ON_CPU = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
 _DOUBLES = torch.float64, torch.complex128
-_SCALARS = {bool: torch.bool, int: torch.int64, float: torch.float64, complex: torch.complex128}
 _TABLE = Path(torchgen.__file__).parent / "packaged/ATen/native/native_functions.yaml"
-_ON_MPS = {
-    entry.partition("(")[0]
-    for entry in _TABLE.read_text("utf-8").split("\n- func: ")
-    if re.search(r"^    (\w+, )*MPS(, \w+)*:", entry, re.MULTILINE)
+_ENTRIES = {
+    entry.partition("(")[0]: entry for entry in _TABLE.read_text("utf-8").split("\n- func: ")
 }
+_ON_MPS = {name for name, entry in _ENTRIES.items() if re.search(r"\n    [\w, ]*\bMPS\b", entry)}
+# torch would allocate their results first, and call a kernel with `out`, which takes twice as long.
+_DELEGATING = {
+    name
+    for name, entry in _ENTRIES.items()
+    if (found := re.search(r"structured_delegate: (\S+)", entry)) and found[1] in _ON_MPS
+}
+_SET_MEMORY = torch.ops.aten.set_.source_Storage_storage_offset
 
 
 def _alias(x, device, into=None):
@@ -41,7 +46,7 @@ def _alias(x, device, into=None):
     elif into is None:
         into = torch._C._acc.create_empty_tensor((0,), x.dtype)
     layout = x.storage_offset(), x.shape, x.stride()
-    torch.ops.aten.set_.source_Storage_storage_offset.redispatch(_AS_ON_CPU, into, memory, *layout)
+    _SET_MEMORY.redispatch(_AS_ON_CPU, into, memory, *layout)
     torch._C._set_conj(into, x.is_conj())
     torch._C._set_neg(into, x.is_neg())
     return into
@@ -58,14 +63,19 @@ def _on_host(x):
 @functools.cache
 def _name_if_present(operator):
     name = operator.name().removeprefix("aten::")
-    if name not in _ON_MPS or ("linalg" in name and "norm" not in name):
+    if name not in _ON_MPS | _DELEGATING or ("linalg" in name and "norm" not in name):
         raise NotImplementedError(f"The device has no {name}.")
     return name.partition(".")[0]
 
 
+@functools.cache
+def _takes_tensors(operator):
+    return [isinstance(each.type, torch.TensorType) for each in operator._schema.arguments]
+
+
 def _check(operator, tensors):
     name = _name_if_present(operator)
-    if name == "cumsum" and tensors[0].is_floating_point():
+    if name in ("cumsum", "cumsum_") and tensors[0].is_floating_point():
         raise RuntimeError("The device has no deterministic cumsum.")
     # Scalars may stay on the CPU, and so may the indices into a tensor on the device.
     is_indexing = name in ("index", "_index_put_impl_") and not tensors[0].is_cpu
@@ -90,18 +100,20 @@ def _run(operator, *arguments, **options):
             given[id(host)] = value
             return host
         if is_tensor and value is not None:  # a Python number that stands for a tensor
-            return torch.scalar_tensor(value, dtype=_SCALARS[type(value)], device=CPU)
+            other = next(each for each in arguments if isinstance(each, torch.Tensor))
+            return torch.tensor(value, dtype=torch.result_type(other, value), device=CPU)
         return CPU if isinstance(value, torch.device) else value
 
     def back(host):
+        if not isinstance(host, torch.Tensor):
+            return type(host)(map(back, host)) if isinstance(host, list | tuple) else host
         x = given.get(id(host))
         return x if x is not None and x.shape == host.shape else _alias(host, DEVICE, x)
 
-    declared = (isinstance(each.type, torch.TensorType) for each in operator._schema.arguments)
-    arguments = list(map(there, arguments, declared))
+    hosted = list(map(there, arguments, _takes_tensors(operator)))
     options = {name: there(value) for name, value in options.items()}
     _check(operator, list(given.values()))
-    return _pytree.tree_map_only(torch.Tensor, back, operator(*arguments, **options))
+    return back(operator(*hosted, **options))
 
 
 def _copy(target, source, non_blocking=False):
@@ -111,7 +123,15 @@ def _copy(target, source, non_blocking=False):
     return target
 
 
+def _run_by_name(name, *arguments, **options):
+    packet, _, overload = name.partition(".")
+    operator = getattr(getattr(torch.ops.aten, packet), overload or "default")
+    return _run(operator, *arguments, **options)
+
+
 # Registrations last only as long as these objects.
 _EVERY_OPERATOR, _ATEN = torch.library.Library("_", "IMPL"), torch.library.Library("aten", "IMPL")
 _EVERY_OPERATOR.fallback(_run, "PrivateUse1")
 _ATEN.impl("copy_", _copy, "PrivateUse1")
+for _name in _DELEGATING:
+    _ATEN.impl(_name, functools.partial(_run_by_name, _name), "PrivateUse1")

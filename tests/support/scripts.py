@@ -45,5 +45,5 @@ def run_python(*arguments, env=None, status=0):
         timeout=280,
         check=False,
     )
-    assert result.returncode == status, result.stderr
+    assert result.returncode == status, result.stdout + result.stderr
     return result.stdout + result.stderr
