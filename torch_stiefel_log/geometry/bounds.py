@@ -7,6 +7,8 @@ its own Grassmannian, plus 1 - b times that of its span. Real curves also carry 
 import torch
 from torch import Tensor
 
+from ..linalg.batches import cross_gram
+from ..linalg.devices import det
 from ..linalg.factorisations import svdvals
 from .angles import angles_between
 from .metric import Geometry
@@ -24,7 +26,7 @@ def reversal_cost(largest_angle: Tensor) -> Tensor:
 
 def _subspace_cost(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The squared distance of the spans, its `reversal_cost`, and whether y's is reversed."""
-    angles, reverse = angles_between(x, y), torch.linalg.det((x.mH @ y).detach()).real < 0
+    angles, reverse = angles_between(x, y), det(cross_gram(x, y).detach()).real < 0
     return angles.square().sum(-1), reversal_cost(angles[..., -1]), reverse & (not x.is_complex())
 
 

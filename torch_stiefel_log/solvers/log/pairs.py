@@ -49,7 +49,7 @@ class ExplicitPairs:
     def __init__(self, x: Tensor, y: Tensor) -> None:
         self._x, y = nearest_frame(in_double(x), "x"), nearest_frame(in_double(y), "y")
         self._q = complement(self._x, y)
-        self.target = torch.cat([self._x.mH @ y, self._q.mH @ y], 1)
+        self.target = torch.cat([cross_gram(self._x, y), cross_gram(self._q, y)], 1)
 
     def solved(self, logs: Logs, wants_tangents: bool, rounding: float) -> Solved:
         """For logs whose velocities are reduced. C may not describe them, but the tangent does."""

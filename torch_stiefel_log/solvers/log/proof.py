@@ -7,6 +7,7 @@ from ...geometry.bounds import lower_bound2
 from ...geometry.cut_locus import proven_radius
 from ...geometry.metric import Geometry
 from ...linalg.batches import redo
+from ...linalg.devices import convert
 from ...linalg.matrices import epsilon, identity
 from ..options import Settings
 from ..policy import search_budget
@@ -37,9 +38,9 @@ def proven_shortest(
         target = ExplicitPairs(x, y).target
         bound = lower_bound2(geometry, identity(target), target)
         if geometry.has_finite_fibre(target):
-            by_class = _bound_over_classes(geometry, settings, target, needed.to(bound))
+            by_class = _bound_over_classes(geometry, settings, target, convert(needed, bound))
             bound = torch.maximum(bound, by_class)
-        return [bound.to(needed) >= needed]
+        return [convert(bound, needed) >= needed]
 
     size = p * (n + p * search_budget(geometry, x, settings.options.restarts).classes) // 8
     return redo([proven], arrived & ~proven, by_bounds, (x, y, needed), size)[0] & arrived

@@ -12,6 +12,7 @@ from ...geometry.lift import descends_fibre
 from ...geometry.metric import Geometry
 from ...geometry.reduced import split
 from ...linalg.batches import put_, redo, rows_where, take
+from ...linalg.devices import convert
 from ...linalg.logm import unitary_log
 from ...linalg.matrices import epsilon, frobenius, in_double, is_double
 from .. import core
@@ -110,7 +111,7 @@ class _Stages:
         geometry, target = self._geometry, self._target
         if self._settings.solver == "scipy":
             return self._by_scipy(target, paper_start(geometry, target, self._options.scipy_start))
-        start = in_basis(quick.velocity.to(target).nan_to_num(0, 0, 0), split(target)[1])
+        start = in_basis(convert(quick.velocity, target).nan_to_num(0, 0, 0), split(target)[1])
         is_group = target.shape[1] == target.shape[2] and not geometry.blocks
         spent = quick.iterations.to(target.device)
         if is_group or self._settings.closed_form:

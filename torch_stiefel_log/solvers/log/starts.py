@@ -9,6 +9,7 @@ from torch import Tensor
 from ... import tuning
 from ...geometry.metric import Geometry
 from ...geometry.reduced import split
+from ...linalg.devices import det
 from ...linalg.expm import skew_expm
 from ...linalg.factorisations import qr, svd
 from ...linalg.logm import unitary_log
@@ -42,7 +43,7 @@ def nearest_rotation(end: Tensor, phase: complex = 1) -> Tensor:
         return end
     normal = qr(end, mode="complete")[0][..., p:]
     left, _, right = svd(normal[:, p:])
-    orientation = torch.linalg.det(torch.cat([end, normal @ (left @ right).mH], 2))
+    orientation = det(torch.cat([end, normal @ (left @ right).mH], 2))
     left[..., -1] *= phase if end.is_complex() else orientation.sign().unsqueeze(1)
     return torch.cat([end, normal @ (left @ right).mH], 2)
 
