@@ -181,7 +181,8 @@ class BatchNorm(FrameLayer):
             count = _count(points, present)
             mean = layer_mean(manifold, points, dim=0, mask=present)
             logs = self._logs(mean, points, present)
-            variance = manifold.inner(mean, logs).sum(0) / count
+            # The logs are tangents already, so they need none of the checks of `inner`.
+            variance = manifold.component_inner(mean, logs).sum((0, -2, -1)) / count
         else:
             mean, variance = self._running_mean(x), self.running_var.real
             logs = self._logs(mean, points, present)
