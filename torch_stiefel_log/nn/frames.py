@@ -199,7 +199,7 @@ class FrameMap(FrameLayer):
     """
 
     _learned = "weight"
-    _look_period, _needs_frames = 1, False
+    _check_period, _needs_frames = 1, False
     weight: geoopt.ManifoldParameter
     channels: int | None = None  # for a pickle that lacks it
     _has_warned = False
