@@ -196,6 +196,16 @@ def test_batches_vmap_autocast_and_pickles():
     assert torch.equal(pickle.loads(pickle.dumps(span)).encode(bases), small)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="needs whole graphs")
+def test_a_whole_graph_holds_both_methods_and_their_check():
+    mass, _, bases = problem()
+    span = tsl.JointSpan(bases, mass)
+    both = torch.compile(lambda z: span.decode(span.encode(z)), backend="eager", fullgraph=True)
+    close(both(bases), bases, 1e-9)
+    with pytest.raises(ValueError, match="outside the joint span"):
+        both(bases.flip(-2))
+
+
 def with_entry(tensor, index, value):
     tensor = tensor.clone()
     tensor[index] = value

@@ -100,7 +100,7 @@ class JointSpan:
             drift = 0.0
             if inner is not None:
                 self._dual, drift = _orthonormalise_(self._basis, product)
-        self._noise = max(epsilon(bases), drift)
+        self._blocks, self._noise = _row_blocks(self._basis), max(epsilon(bases), drift)
 
     def __repr__(self) -> str:
         return f"JointSpan(n={len(self._basis)}, r={self._basis.shape[1]})"
@@ -127,12 +127,11 @@ class JointSpan:
             rounding.
         """
         self._require_fit(bases, "bases", len(self._basis))
-        blocks = _row_blocks(self._basis)
-        parts = bases.split([rows.stop - rows.start for rows in blocks], -2)
+        parts = bases.split([rows.stop - rows.start for rows in self._blocks], -2)
         coordinates = torch.stack(
             [
                 cross_gram(self._dual[rows], convert(part, self._dual))
-                for rows, part in zip(blocks, parts, strict=True)
+                for rows, part in zip(self._blocks, parts, strict=True)
             ]
         ).sum(0)
         slack = _ROUNDINGS * max(self._noise, epsilon(bases))
@@ -163,7 +162,7 @@ class JointSpan:
         coordinates = convert(frames, self._basis)
         inside = self._scales.new_zeros(frames.shape[:-2])
         (coordinates,) = Coordinates("frames", 0.0)(coordinates, inside)
-        parts = [_times(self._basis[rows], coordinates) for rows in _row_blocks(self._basis)]
+        parts = [_times(self._basis[rows], coordinates) for rows in self._blocks]
         return torch.cat([convert(part, frames) for part in parts], -2).contiguous()
 
     def _require_fit(self, x: Tensor, name: str, rows: int) -> None:
@@ -183,7 +182,7 @@ class JointSpan:
     def _share_outside(self, bases: Tensor, coordinates: Tensor) -> Tensor:
         """What decoding misses of each matrix, with M's diagonal in place of M."""
         missed = whole = self._scales.new_zeros(bases.shape[:-2])
-        for rows in _row_blocks(self._basis):
+        for rows in self._blocks:
             part = convert(bases[..., rows, :], self._basis) * self._scales[rows]
             rest = part - _times(self._basis[rows], coordinates) * self._scales[rows]
             missed, whole = missed + dot(rest, rest), whole + dot(part, part)

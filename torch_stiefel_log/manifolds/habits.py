@@ -75,5 +75,6 @@ def takes_weights_before_dim(mean: Callable[Arguments, Result]) -> Callable[Argu
         return mean(*args, **kwargs)
 
     # The compiler limits the graphs of each code object, so the functions must not share one.
-    checked.__code__ = checked.__code__.replace(co_name=name)
+    function: Any = checked
+    function.__code__ = function.__code__.replace(co_name=name)
     return checked
