@@ -6,19 +6,36 @@ import torch
 from torch import Tensor
 
 from .. import tuning
+from .batches import gram as gram_of
+from .devices import cholesky_ex, inv_ex, solve_triangular
 from .factorisations import qr, svd, unchecked_qr
-from .matrices import add_identity_, epsilon, frobenius, identity, largest, phase
+from .matrices import (
+    add_identity_,
+    epsilon,
+    frobenius,
+    identity,
+    in_double,
+    in_precision_of,
+    largest,
+    phase,
+)
+from .tall import part_length
+
+
+def _for_lapack(a: Tensor) -> Tensor:
+    """LAPACK sums a column in sequence, so a long one is factored in double precision."""
+    return in_double(a) if part_length(a, a.shape[-1]) else a
 
 
 def polar_by_svd(a: Tensor) -> Tensor:
     """A nearest matrix with orthonormal columns, at any rank."""
-    left, _, right = svd(a)
-    return left @ right
+    left, _, right = svd(_for_lapack(a))
+    return in_precision_of(a, left @ right)
 
 
 def polar(a: Tensor) -> Tensor:
     """The same, by a few products if the singular values are close, which is faster."""
-    gram, tiny = a.mH @ a, torch.finfo(a.dtype).tiny ** 0.5
+    gram, tiny = gram_of(a), torch.finfo(a.dtype).tiny ** 0.5
     scale = gram.diagonal(dim1=-2, dim2=-1).real.mean(-1)[..., None, None].clamp_min(tiny)
     gram /= scale
     if (drift := largest(frobenius(gram - identity(gram)))) < tuning.WELL_CONDITIONED:
@@ -28,7 +45,7 @@ def polar(a: Tensor) -> Tensor:
 
 def newton_schulz_step(a: Tensor) -> Tensor:
     """Move singular values in (0, sqrt 3) towards one, quadratically once they are close."""
-    return a @ add_identity_((a.mH @ a).mul_(-0.5), 1.5)
+    return a @ add_identity_(gram_of(a).mul_(-0.5), 1.5)
 
 
 def inverse_root(gram: Tensor, drift: float, order: int = 0) -> Tensor:
@@ -44,7 +61,7 @@ def inverse_root(gram: Tensor, drift: float, order: int = 0) -> Tensor:
 def inverse(a: Tensor, drift: float, accuracy: float) -> Tensor:
     """Given |a - 1| <= drift. A few products are faster than a factorisation."""
     if not drift < tuning.NEUMANN_DRIFT:
-        exact: Tensor = torch.linalg.inv_ex(a).inverse
+        exact: Tensor = inv_ex(a).inverse
         return exact
     power = add_identity_(-a)
     total = add_identity_(power.clone())
@@ -56,13 +73,13 @@ def inverse(a: Tensor, drift: float, accuracy: float) -> Tensor:
 
 def upper_inverse(upper: Tensor) -> Tensor:
     """A solve from the right is up to twice as fast as one from the left."""
-    inverse: Tensor = torch.linalg.solve_triangular(upper, identity(upper), upper=True, left=False)
+    inverse: Tensor = solve_triangular(upper, identity(upper), upper=True, left=False)
     return inverse
 
 
 def cholesky_orthonormalise(a: Tensor) -> Tensor:
     """The Q of a QR decomposition with positive diagonal, for well-conditioned matrices."""
-    return a @ upper_inverse(torch.linalg.cholesky_ex(a.mH @ a, upper=True).L)
+    return a @ upper_inverse(cholesky_ex(gram_of(a), upper=True).L)
 
 
 def complement(frame: Tensor, towards: Tensor) -> Tensor:
@@ -72,7 +89,7 @@ def complement(frame: Tensor, towards: Tensor) -> Tensor:
 
 def gram_schmidt(a: Tensor) -> Tensor:
     """The Q of a QR decomposition with a positive diagonal, at any rank."""
-    return _with_positive_diagonal(*qr(a))
+    return in_precision_of(a, _with_positive_diagonal(*qr(_for_lapack(a))))
 
 
 def orthonormalise(gaussian: Tensor) -> Tensor:
