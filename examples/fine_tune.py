@@ -3,13 +3,14 @@
     python examples/fine_tune.py configs/fine_tune.toml
 
 A linear head is fitted to the frozen model's features of handwritten digits, and then stays as it
-is. A few weights are fine-tuned under it: with a fixed spectrum, plainly, and through LoRA.
+is. A few weights are fine-tuned under it: with a fixed spectrum, plainly, and through peft's
+LoRA, OFT and HRA.
 """
 
 import copy
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import partial
@@ -42,6 +43,11 @@ class Config:
     lora_rates: tuple[Positive, ...]
     head_alone_penalties: tuple[Positive, ...]
     output: Path
+    # A method with no rates is left out.
+    oft_rates: tuple[Positive, ...] = ()
+    hra_rates: tuple[Positive, ...] = ()
+    oft_block_size: Count = 32
+    hra_reflections: Count = 16
 
 
 def chosen_weights(model: Any, pattern: str) -> dict[str, torch.nn.Parameter]:
@@ -64,15 +70,26 @@ def plain(model: Any, config: Config) -> Iterator[None]:
 
 
 @contextmanager
-def lora(model: Any, config: Config) -> Iterator[None]:
+def adapter(kind: type, model: Any, config: Config, **options: int) -> Iterator[None]:
     layers = [name.removesuffix(".weight") for name in chosen_weights(model, config.weights)]
-    options = peft.LoraConfig(r=config.lora_rank, target_modules=layers)
-    adapted = peft.get_peft_model(model, options)
+    adapted = peft.get_peft_model(model, kind(target_modules=layers, **options))
     yield
     adapted.merge_and_unload()
 
 
-METHODS = {OURS: fixed_spectrum, "plain": plain, "LoRA": lora}
+def lora(model: Any, config: Config) -> AbstractContextManager[None]:
+    return adapter(peft.LoraConfig, model, config, r=config.lora_rank)
+
+
+def oft(model: Any, config: Config) -> AbstractContextManager[None]:
+    return adapter(peft.OFTConfig, model, config, r=0, oft_block_size=config.oft_block_size)
+
+
+def hra(model: Any, config: Config) -> AbstractContextManager[None]:
+    return adapter(peft.HRAConfig, model, config, r=config.hra_reflections)
+
+
+METHODS = {OURS: fixed_spectrum, "plain": plain, "LoRA": lora, "OFT": oft, "HRA": hra}
 
 
 def adam(model: Any, rate: float) -> torch.optim.Optimizer:
@@ -132,9 +149,10 @@ class Experiment:
 
 
 def main(config: Config) -> None:
-    rates = config.fixed_rates, config.plain_rates, config.lora_rates, config.head_alone_penalties
-    grids = dict(zip([*METHODS, HEAD_ALONE], rates, strict=True))
-    if len({len(set(grid)) for grid in rates}) > 1:
+    rates = [getattr(config, f"{name}_rates") for name in ("fixed", "plain", "lora", "oft", "hra")]
+    grids = {method: grid for method, grid in zip(METHODS, rates, strict=True) if grid}
+    grids[HEAD_ALONE] = config.head_alone_penalties
+    if len({len(set(grid)) for grid in grids.values()}) > 1:
         raise SystemExit("The lists of rates and penalties must be equally long, to be fair.")
     experiment = Experiment(config)
     constrained = copy.deepcopy(experiment.start)

@@ -80,7 +80,7 @@ def report(path: Path, results: dict[str, Result], labels: Tensor) -> None:
         }
         rows.append(row.values())
     save_table(path.with_suffix(".md"), list(row), rows)
-    print(f"± is over seeds. In brackets is the standard error over {len(labels)} test images.")
+    print(f"+/- is over seeds. In brackets is the standard error over {len(labels)} test images.")
     for method, result in results.items():
         if result.best in (min(result.losses), max(result.losses)):
             print(f"The best setting for {method}, {result.best}, is at its grid's edge: widen it.")
@@ -88,7 +88,7 @@ def report(path: Path, results: dict[str, Result], labels: Tensor) -> None:
 
 
 def plot(results: dict[str, Result], labels: Tensor) -> Figure:
-    figure = Figure(figsize=(11, 3.4), layout="constrained")
+    figure = Figure(figsize=(12, 3.6), layout="constrained")
     by_rate, scores, spectra = figure.subplots(1, 3)
     for index, (method, result) in enumerate(results.items()):
         colour = "grey" if method == HEAD_ALONE else f"C{index}"
@@ -98,7 +98,7 @@ def plot(results: dict[str, Result], labels: Tensor) -> Figure:
             by_rate.axhline(result.losses[result.best], color=colour, linestyle="--", label=method)
             continue
         rates, losses = zip(*sorted(result.losses.items()), strict=True)
-        by_rate.loglog(rates, losses, color=colour, marker="osx"[index], label=method)
+        by_rate.loglog(rates, losses, color=colour, marker="osx^v"[index], label=method)
         spectra.semilogy(result.shifts[0], color=colour, linewidth=1)
     by_rate.set(xlabel="learning rate", ylabel="validation loss")
     by_rate.legend()

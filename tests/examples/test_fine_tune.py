@@ -27,8 +27,8 @@ def tiny_config(folder, **changes):
     layout = transformers.Dinov2Config(image_size=8, patch_size=4, initializer_range=0.3, **sizes)
     transformers.Dinov2Model(layout).save_pretrained(folder / "pretrained")
     small = {"model": str(folder / "pretrained"), "image_size": 8, "steps": 10, "seeds": [0, 1]}
-    small |= {f"{name}_rates": [1e-5, 0.01] for name in ("fixed", "plain", "lora")}
-    small |= {"head_alone_penalties": [1, 100]}
+    small |= {f"{name}_rates": [1e-5, 0.01] for name in ("fixed", "plain", "lora", "oft", "hra")}
+    small |= {"head_alone_penalties": [1, 100], "oft_block_size": 8, "hra_reflections": 4}
     return load(small_config("fine_tune", folder, **small | changes), fine_tune.Config)
 
 
@@ -56,6 +56,14 @@ def test_each_method_hands_back_the_model_that_it_trained(method, tmp_path):
     close(vision.logits(run.model, experiment.samples), run.outputs, 1e-4)
     with pytest.raises(SystemExit, match="should agree differ"):
         vision.require_same(run.outputs, experiment.first_outputs)
+
+
+def test_a_config_without_oft_and_hra_loads(tmp_path):
+    path = small_config("fine_tune", tmp_path)
+    lines = path.read_text("utf-8").splitlines(keepends=True)
+    path.write_text("".join(z for z in lines if not z.startswith(("oft", "hra"))), "utf-8")
+    config = load(path, fine_tune.Config)
+    assert config.oft_rates == config.hra_rates == ()
 
 
 def test_the_three_parts_share_no_image():
