@@ -96,6 +96,7 @@ def check_same(actual, expected, dtype):
         assert ours.device.type == moved(theirs).device.type
         # Counts of iterations and the like depend on the route.
         if theirs.is_floating_point() or theirs.is_complex():
+            # Solves stop at about 1e-10 and 1e-5, and a gradient may lose two more digits.
             atol = (1e-6 if dtype == F64 else 1e-3) * (1 + float(theirs.abs().max()))
             close(ours.cpu(), theirs, atol)
 
