@@ -145,8 +145,8 @@ def parameters_of(module: Module) -> dict[str, Any]:
 
 def child_of(module: Module, name: str) -> Module | None:
     """`getattr` alone is ten times as slow. It serves wrappers, which pass on what they lack."""
-    children = getattr(module, "_modules", ())
-    child = children[name] if name in children else getattr(module, name, None)  # type: ignore[index]
+    children = getattr(module, "_modules", {})
+    child = children[name] if name in children else getattr(module, name, None)
     return child if isinstance(child, Module) else None
 
 
@@ -178,11 +178,10 @@ def remove_hooks(module: Module, hooks: Collection[object]) -> None:
                 del table[key]
 
 
-def rebind_parametrized(module: Module, name: str) -> None:
-    """Give a copy a property of its own, since `parametrize.cached` keys on the original."""
-    if inject := getattr(parametrize, "_inject_property", None):
-        delattr(type(module), name)
-        inject(module, name)
+def parametrization_cache() -> dict[tuple[int, str], Any] | None:
+    """That of `parametrize.cached`. None outside it, and in the fallback."""
+    is_enabled = getattr(parametrize, "_cache_enabled", False) and not is_tracing()
+    return getattr(parametrize, "_cache", None) if is_enabled else None
 
 
 def reread_recurrent_weights(module: torch.nn.RNNBase) -> None:

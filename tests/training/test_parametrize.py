@@ -168,10 +168,13 @@ def test_an_assignment_moves_the_base(spectrum):
     assert not any(free.any() for free in layer.parametrizations.parameters())
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # the compiler's own
 def test_an_embedding_with_sparse_gradients_trains():
     tsl.parametrize(table := nn.Embedding(9, 3, sparse=True), "weight")
-    losses = fit(torch.optim.Adam(table.parameters()), lambda: table(torch.tensor(1)).sum(), 3)
-    assert losses[-1] < losses[0]
+    for run in (table, torch.compile(table, backend="eager", fullgraph=WHOLE_GRAPHS)):
+        optimiser = torch.optim.Adam(table.parameters())
+        losses = fit(optimiser, lambda run=run: run(torch.tensor(1)).sum(), 3)
+        assert losses[-1] < losses[0]
 
 
 def test_an_embedding_with_sparse_gradients_works_under_torch_func():
@@ -226,6 +229,15 @@ def test_the_cache_tells_copies_apart():
     with nn.utils.parametrize.cached():
         torch.testing.assert_close([layer.weight for layer in layers], expected, atol=0, rtol=0)
         assert layers[1].weight is layers[1].weight
+
+
+def test_copies_stack_into_an_ensemble():
+    models, x = [mlp()[0]], torch.randn(4)
+    models.append(copy.deepcopy(models[0]))
+    shake(models[1])
+    skeleton, states = copy.deepcopy(models[0]).to("meta"), torch.func.stack_module_state(models)
+    outputs = torch.vmap(lambda state: torch.func.functional_call(skeleton, state, x))(states)
+    close(outputs, torch.stack([model(x) for model in models]), 1e-6)
 
 
 @pytest.mark.parametrize("half", [0, 1])

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import Module, Parameter
 from torch.nn.utils import parametrize as torch_parametrize
 
-from ..torch_private import parameters_of, rebind_parametrized, reread_recurrent_weights
+from ..torch_private import parameters_of, parametrization_cache, reread_recurrent_weights
 from .parametrization import GeodesicMap, TiedMap
 
 
@@ -59,7 +59,8 @@ def attach(module: Module, attribute: str, source: Module) -> None:
     chain_of(module, attribute)[0] = source.train(module.training)
     vars(chain_of(module, attribute))["parameter_order"] = order
     _register_owner(module)
-    _give_copies_their_own_class(type(module))
+    _cache_by_instance(type(module), attribute)
+    _extend_deepcopy(type(module))
 
 
 def _register_owner(module: Module) -> None:
@@ -68,24 +69,35 @@ def _register_owner(module: Module) -> None:
             source.owners.add(module)
 
 
-def _give_copies_their_own_class(kind: Any) -> None:
-    """Otherwise `parametrize.cached` takes a deep copy for its original."""
+def _cache_by_instance(kind: type, attribute: str) -> None:
+    """torch's property caches under the id of the first module, even for a deep copy of it."""
+
+    def read(module: Any) -> Any:
+        compute = module.parametrizations[attribute]
+        if (cache := parametrization_cache()) is None:
+            return compute()
+        if (key := (id(module), attribute)) not in cache:
+            cache[key] = compute()
+        return cache[key]
+
+    setattr(kind, attribute, property(read, getattr(kind, attribute).fset))
+
+
+def _extend_deepcopy(kind: Any) -> None:
+    """A copy becomes an owner of the maps that were copied with it."""
     deepcopy = kind.__deepcopy__
     if deepcopy.__module__ == __name__:
         return
 
-    def separate_copy(module: Module, memo: dict[int, object]) -> Module:
+    def copy_and_register(module: Module, memo: dict[int, object]) -> Module:
         if isinstance(module, torch.nn.RNNBase):
             with torch.no_grad():  # a weight with a graph cannot be copied
                 reread_recurrent_weights(module)
         copy: Module = deepcopy(module, memo)
-        _separate_class(copy)
-        for name in chains_of(copy):
-            rebind_parametrized(copy, name)
         _register_owner(copy)
         return copy
 
-    kind.__deepcopy__ = separate_copy
+    kind.__deepcopy__ = copy_and_register
 
 
 def detach(module: Module, attribute: str, parameter: Parameter) -> None:
@@ -113,7 +125,7 @@ def _parameter_order(module: Module) -> tuple[str, ...]:
 
 
 def _separate_class(module: Module) -> None:
-    """torch keeps a parametrized weight on the module's class, which copies may share."""
+    """torch keeps a parametrized weight on the module's class, which deep copies share."""
     if torch_parametrize.is_parametrized(module):
         shared = type(module)
         module.__class__ = type(shared.__name__, shared.__bases__, dict(vars(shared)))

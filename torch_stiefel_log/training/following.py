@@ -99,7 +99,7 @@ def follow_geodesics(optimiser: AnyOptimizer, model: Module) -> AnyOptimizer:
     if isinstance(inner, torch.optim.LBFGS):
         raise ValueError(
             f'L-BFGS {_EVALUATES_AGAIN} Under parametrize, pass line_search_fn="strong_wolfe", '
-            "without which L-BFGS diverges."
+            "without which L-BFGS can diverge."
         )
     if isinstance(inner, geoopt.optim.mixin.OptimMixin):
         raise ValueError(

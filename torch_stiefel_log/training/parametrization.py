@@ -94,7 +94,11 @@ class GeodesicMap(ModuleWithCallbacks):
             frames = frames * (self.base_gain + self.free_gain).real
         weight = self.layout.as_weight(frames.reshape(-1, *frames.shape[-2:]))
         weight = weight.to(self.free.dtype).contiguous()
-        return _DenseGradient.apply(weight) if self.gets_sparse_gradients else weight
+        if not self.gets_sparse_gradients:
+            return weight
+        dense = _DenseGradient if torch.compiler.is_compiling() else _DenseGradientWithJvp
+        copy: Tensor = dense.apply(weight)
+        return copy
 
     def _require_values(self) -> None:
         for name, buffer in self.named_buffers(recurse=False):
@@ -208,6 +212,10 @@ class _DenseGradient(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Tensor:
         return gradients[0].to_dense()
+
+
+class _DenseGradientWithJvp(_DenseGradient):
+    """The compiler refuses a function that has a `jvp`."""
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
