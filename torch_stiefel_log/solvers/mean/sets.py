@@ -10,6 +10,8 @@ from .ranks import Ranks
 
 def weighted_sum(weights: Tensor, matrices: Tensor) -> Tensor:
     """Over the members: `(..., N)` and `(..., N, n, p)` give `(..., n, p)`."""
+    if weights.requires_grad:  # whose gradient is a long sum, which matmul rounds badly
+        return (weights[..., None, None] * matrices).sum(-3)
     total = weights.to(matrices.dtype).unsqueeze(-2) @ matrices.flatten(-2)
     return total.reshape(matrices.shape[:-3] + matrices.shape[-2:])
 
