@@ -6,13 +6,14 @@ for the gradient. Torch arranges the sets that the core does not take.
 
 import abc
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ...geometry.metric import Geometry
-from ...linalg.batches import Solve
+from ...linalg.batches import Solve, rows_where
+from ...linalg.matrices import in_precision_of, is_double, largest
 from ...solvers import core
 from ...solvers.failure import require_converged
 from ...solvers.mean.ranks import Ranks
@@ -66,6 +67,20 @@ class Average(SmoothMap):
         blocks = self.geometry.blocks
         return align(self.geometry, average, sets.anchor, order) if blocks else average
 
+    def _solve_or_repeat(self, sets: Sets) -> Sequence[Tensor]:
+        """`solve`, and again in double precision for the sets that missed in single.
+
+        The roundings of a sum over constant columns do not cancel, and can exceed the tolerance.
+        """
+        results, tolerance = self.solve(sets), self.settings.tolerance(sets.points)
+        if is_double(sets.points) or largest(results[0]) <= tolerance:
+            return results
+        rows = rows_where(~(results[0] <= tolerance))
+        exact = replace(self, settings=self.settings.at_tolerance_of(sets.points))
+        for whole, part in zip(results, exact.solve(sets.take(rows).in_double()), strict=True):
+            whole[rows] = in_precision_of(whole, part)
+        return results
+
     def _run(self, operation: str | None, given: Tensors, reference: Solve) -> Sequence[Tensor]:
         if operation is None or self.sharing.group is not None:
             return reference(*given)
@@ -80,7 +95,7 @@ class Average(SmoothMap):
             except ValueError:  # which must name the items by their places in the caller's tensors
                 checked_sets(self.geometry, *inputs, dim=self.dim, ranks=self.sharing)
                 raise
-            return [z.reshape(batch + z.shape[1:]) for z in self.solve(sets)]
+            return [z.reshape(batch + z.shape[1:]) for z in self._solve_or_repeat(sets)]
 
         return self._run(self.operation, members_last(*inputs, dim=self.dim), reference)
 

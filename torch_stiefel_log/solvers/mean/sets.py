@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...geometry.frames import nearest_frame
+from ...linalg.matrices import in_double
 from .ranks import Ranks
 
 
@@ -44,6 +46,10 @@ class Sets:
 
     def detach(self) -> "Sets":
         return Sets(self.points.detach(), self.weights.detach(), self.anchor.detach(), self.ranks)
+
+    def in_double(self) -> "Sets":
+        points, anchor = (nearest_frame(in_double(z), "points") for z in (self.points, self.anchor))
+        return Sets(points, in_double(self.weights), anchor, self.ranks)
 
     def take(self, rows: Tensor) -> "Sets":
         return Sets(self.points[rows], self.weights[rows], self.anchor[rows], self.ranks)
