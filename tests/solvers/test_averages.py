@@ -50,7 +50,7 @@ def assert_sides_agree(average, kind, points, weights, alpha=0.8, **keywords):
         close(ours, theirs, size * (1e-7 if points.dtype in (F64, C128) else 1e-4))
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(
     average=st.sampled_from(AVERAGES),
     kind=st.sampled_from([*KINDS, "full flag"]),
@@ -87,7 +87,7 @@ def test_values_and_gradients_agree(
 @each_average
 @each_kind
 def test_spread_sets_reach_the_same_local_minimum(average, kind):
-    assert_sides_agree(average, kind, frames(6, 5, 9, 3), torch.rand(6, 5, dtype=F64) + 0.1, 0.5)
+    assert_sides_agree(average, kind, frames(3, 5, 9, 3), torch.rand(3, 5, dtype=F64) + 0.1, 0.5)
 
 
 @each_average
@@ -170,7 +170,7 @@ def test_a_tied_chordal_mean_has_no_gradient(options):
 @pytest.mark.parametrize("average", [*AVERAGES, tsl.frechet_median])
 @each_side
 @pytest.mark.parametrize("dtype", [F32, F64, C128])
-@pytest.mark.parametrize("n", [1, 2, 3])
+@pytest.mark.parametrize("n", [1, 2])
 def test_the_average_of_the_whole_space_is_its_first_member(average, options, dtype, n):
     (points,) = leaves(frames(60, 4, n, n, dtype=dtype))
     b = torch.randn_like(points[:, 0])

@@ -86,7 +86,7 @@ class Average(SmoothMap):
             return reference(*given)
         return core.run(operation, self.geometry, self.settings, given, reference)
 
-    def attempt(self, *inputs: Tensor) -> Sequence[Tensor]:
+    def solve_raw(self, *inputs: Tensor) -> Sequence[Tensor]:
         """`solve` for raw inputs, on either back end. It reports no failure to converge."""
 
         def reference(*given: Tensor) -> list[Tensor]:
@@ -100,7 +100,7 @@ class Average(SmoothMap):
         return self._run(self.operation, members_last(*inputs, dim=self.dim), reference)
 
     def value(self, *inputs: Tensor) -> Tensors:
-        residual, *outputs = self.attempt(*inputs)
+        residual, *outputs = self.solve_raw(*inputs)
         return *outputs, require_converged("mean", residual, self.settings)
 
     def pulled_back(

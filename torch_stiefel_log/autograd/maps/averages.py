@@ -103,7 +103,7 @@ class Median(_Stationary):
 
     def solve(self, sets: Sets) -> Tensors:
         mean = Mean(self.geometry, self.settings, -1, sets.ranks)
-        _, start, _ = mean.attempt(sets.points, sets.weights, sets.weights > 0)
+        _, start, _ = mean.solve_raw(sets.points, sets.weights, sets.weights > 0)
         median, residual = solve_medians(self.geometry, self.settings, sets, start)
         return residual, self.aligned(median, sets)
 

@@ -98,7 +98,7 @@ def solve_medians(
     """The medians, and their residuals.
 
     Weiszfeld's step bounds each distance by a parabola, which stalls near a member. Here the
-    nearest member keeps its cone, so that a step can end on it, or get away from it.
+    distance to the nearest member stays exact, so that a step can end on it, or leave it.
     """
     close = coincidence(sets.points, settings)
 

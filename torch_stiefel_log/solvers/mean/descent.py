@@ -82,7 +82,7 @@ class _Cost:
     def evaluate(
         self, mean: Tensor, rows: Tensor, offset: Tensor | None = None, accuracy: float = 0.0
     ) -> _State:
-        """The cost of the sets `rows`. Given an `offset`, each log stays on its last branch."""
+        """The cost of the sets `rows`. Given an `offset`, logs start from their last values."""
         sets = self.sets if len(rows) == len(self.sets.points) else self.sets.take(rows)
         weights, ranks, tolerance = sets.weights, sets.ranks, self.settings.tolerance(mean)
         with ranks.failing_together(mean.device):
@@ -114,7 +114,7 @@ class _Cost:
     def advance(self, state: _State, step: Tensor, rows: Tensor) -> tuple[_State, Tensor, Tensor]:
         step = shorten(step, tuning.LONGEST_STEP)
         slope = float(state.slope.masked_fill(state.finished, torch.inf).min())
-        # Logs that err by more than the next slope would teach L-BFGS a false curvature.
+        # Logs that err by more than the next gradient would give L-BFGS a wrong curvature.
         rate = slope / self._last_slope if self._last_slope else math.inf
         accuracy = min(min(tuning.LOG_ACCURACY, rate) * slope, tuning.LOOSEST_LOG)
         self._last_slope = slope
@@ -124,12 +124,12 @@ class _Cost:
 
 def descend_to_means(geometry: Geometry, settings: Settings, sets: Sets, start: Tensor) -> Means:
     """One descent from `start`."""
-    given, points, weights = sets.points, sets.points, sets.weights
+    points, weights = sets.points, sets.weights
     if settings.needs_double(points, points.shape[-1] ** 0.5):
         points, weights, start = map(in_double, (points, weights, start))
     exact = replace(sets, points=nearest_frame(points, "points"), weights=weights, anchor=start)
-    cost = _Cost(geometry, settings.at_tolerance_of(given), exact)
+    cost = _Cost(geometry, settings.at_tolerance_of(sets.points), exact)
     rows = torch.arange(len(start), device=start.device)
     first = cost.evaluate(nearest_frame(start, "mean"), rows)
     end = descend(cost, first, rows, settings.options.max_mean_iterations)
-    return Means(*(in_precision_of(given, field) for field in end[: len(Means._fields)]))
+    return Means(*(in_precision_of(sets.points, field) for field in end[: len(Means._fields)]))
