@@ -29,7 +29,7 @@ STEP_MARGIN = 16.0  # a cut series errs the same way at each step, so it stays w
 HALVED_ANGLE = 2.0  # past it the terms cancel in single precision, so a rotation is doubled
 LONGEST_PIECE = 6.0  # the same for the core, which has double precision
 LARGEST_ANGLE = 30.0  # no shortest geodesic turns so far, so a shot that does is lost
-LONGEST_CORE_TRANSPORT = 300.0  # radians; past it the core's basis would cost digits
+LONGEST_CORE_TRANSPORT = 300.0  # radians; past it N^H N would cost the core digits
 TRANSPORT_PIECE = 3.0  # radians in one series
 MOST_TRANSPORT_PIECES = 1000  # a minute's work on wide frames
 QUADRATURE_SLACK = 5.0  # the bound on a quadrature's error is well above the true one
@@ -50,8 +50,11 @@ NEUMANN_DRIFT = 0.13  # and under which six products give an inverse, or four in
 NEW_COLUMN_ROUNDINGS = 50  # a shorter column is only the rounding of the others
 KEPT_LENGTH = 0.7  # a column that loses more is orthogonalised again
 ILL_CONDITIONED = 1e3  # the norm of an inverse that a Gram matrix no longer gives
+REGULAR_CONDITION = 1e4  # under it, a polar factor's gradient needs no care for a lack of rank
+REGULAR_SCALE = 1e15  # within this factor of one, a norm's square stays in single precision's range
+LARGEST_CORE_MATRIX = 8192  # entries of a map's matrix; BLAS applies a larger one faster
 LARGEST_CORE_SET = 32  # pairs whose gradients one thread sums; more are better shared out
-LONGEST_SINGLE_SUM = 65536  # rows; the core's longer sums would round too much in single precision
+LONGEST_SINGLE_SUM = 1536  # rows; the core adds the parts of a longer sum in double precision
 CACHED_ROWS = 96  # of a product's right factor, in the first-level cache
 
 # Linear solves
@@ -154,6 +157,14 @@ SMALL_TURN = 0.05  # breaks the symmetry of special targets, whose plainest curv
 LARGE_TURN = 0.6  # reaches another basin
 PHASES = 3  # complex frames try this many turns of their weakest normal direction
 CHORD_ROUNDINGS = 1000  # noise that gives a chord of low rank a polar factor
+
+# Patterns of reversed axes, for flags that split into parts
+PATTERN_DAMPING = 0.85  # of the overlap, so that the model stays finite at a half turn
+PATTERN_SHARE = 0.5  # of its loss, that a reversal must win back; or alpha, if that is less
+PATTERNS_PER_RESTART = 8  # in the beam; each costs about one iteration of a shot
+PATTERN_MARGIN = 0.25  # a shot slides along the fibre, and may end this far under its frame's bound
+SEPARATE_PATTERN = 0.25  # squared coupling within blocks over that across; a sum of lines has none
+RESTARTS_PER_PATTERN = 4  # for a shot at any other pattern, or a descent; more slow random pairs
 
 # The mean
 LOG_ACCURACY = 0.1  # early logs need only be this exact, relative to the last gradient

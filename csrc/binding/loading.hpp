@@ -84,9 +84,7 @@ template <class M, class Work>
 void run_in_own_precision(Call& call, const Shape& batch, Work work) {
   call.run(batch, [&](Index item) {
     if constexpr (!M::is_complex)
-      if (call.plan.rounding > epsilon && call.n <= tuning::longest_single_sum &&
-          work(item, Single()))
-        return;
+      if (call.plan.rounding > epsilon && work(item, Single())) return;
     if (!work(item, typename M::Large())) throw Declined();
   });
 }

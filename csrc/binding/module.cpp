@@ -1,6 +1,7 @@
 // The module that solvers/core loads. It is built once for each scalar and instruction set, so no
 // build can lend its instructions to another through an inline function that both hold.
 #include "binding/define.hpp"
+#include "binding/factors.hpp"
 #include "binding/operations.hpp"
 #include "mean/operations.hpp"
 
@@ -36,7 +37,9 @@ PYBIND11_MODULE(CORE_NAME, module) {
   define(module, "drift", bind(drifts, drifts));
   define(module, "project", bind<double>(projections, projections), "weight");
   define(module, "transport", bind(transports, transports));
+  define(module, "transport_gradients", bind(transport_gradients, transport_gradients));
   define(module, "logs", bind<bool>(logs, logs), "wants_tangents");
   define(module, "log_gradients", bind(log_gradients, log_gradients));
+  define_factor_operations(module);
   define_mean_operations(module);
 }

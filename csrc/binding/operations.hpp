@@ -10,6 +10,15 @@
 
 namespace core {
 
+inline double step_accuracy(const Plan& plan) {
+  return std::max(epsilon, plan.rounding / tuning::step_margin);
+}
+
+// A quadrature's series is not taken in pieces, so past this angle its terms cancel.
+inline double longest_quadrature(const Plan& plan) {
+  return plan.rounding > epsilon ? tuning::longest_core_jacobian : tuning::longest_piece;
+}
+
 // Whether u^H u, summed in u's own precision, is exact enough for its geodesic.
 template <class M, class Tall>
 bool is_short(const Geometry<M>& geometry, const Tall& u) {
@@ -23,7 +32,7 @@ void exps(Call& call, const Geometry<M>& geometry) {
   const Batch xs = call.input(0), us = call.input(1), vs = call.input(carries ? 2 : 1);
   const Batch ends = call.matrices(call.shape, call.n);
   const Batch carried = carries ? call.matrices(call.shape, call.n) : ends;
-  const double accuracy = std::max(epsilon, call.plan.rounding / tuning::step_margin);
+  const double accuracy = step_accuracy(call.plan);
   run_in_own_precision<M>(call, call.shape, [&](Index item, const auto& blank) {
     using Tall = std::decay_t<decltype(blank)>;
     const Tall u = us.load<Tall>(item);
@@ -40,16 +49,13 @@ void exp_gradients(Call& call, const Geometry<M>& geometry, bool wants_x) {
   const Batch xs = call.input(0), us = call.input(1), bs = call.input(3);
   const Batch at_x = call.matrices(call.shape, wants_x ? call.n : 0);
   const Batch at_u = call.matrices(call.shape, call.n);
-  // The series is not taken in pieces, so its terms cancel.
-  const double longest =
-      call.plan.rounding > epsilon ? tuning::longest_core_jacobian : tuning::longest_piece;
   run_in_own_precision<M>(call, call.shape, [&](Index item, const auto& blank) {
     using Tall = std::decay_t<decltype(blank)>;
     const Tall u = us.load<Tall>(item);
     if (!is_short(geometry, u)) return false;
     const Tall x = xs.load<Tall>(item), b = bs.load<Tall>(item);
     const ExpPullback pullback(geometry, x, u, b, call.plan.rounding / 2);
-    if (!(pullback.angle() < longest)) throw Declined();
+    if (!(pullback.angle() < longest_quadrature(call.plan))) throw Declined();
     if (wants_x) at_x.store(item, pullback.at_x());
     at_u.store(item, pullback.at_u());
     return true;
@@ -96,9 +102,30 @@ void transports(Call& call, const Geometry<M>& geometry) {
   const Batch xs = call.input(0), us = call.input(1), vs = call.input(2);
   const Batch ends = call.matrices(call.shape, call.n);
   call.run(call.shape, [&](Index item) {
-    const auto u = load_tangent(geometry, us, item, tuning::longest_core_transport);
-    const auto [v, size] = load_vector<M>(vs, item);
-    ends.store(item, size * parallel_transport(geometry, load_frame<M>(xs, item), u, v));
+    auto u = load_tangent(geometry, us, item, tuning::longest_core_transport);
+    auto [v, size] = load_vector<M>(vs, item);
+    const auto x = load_frame<M>(xs, item);
+    const Transport transport(geometry, x, std::move(u), std::move(v), step_accuracy(call.plan));
+    ends.store(item, size * transport.end());
+  });
+}
+
+template <class M>
+void transport_gradients(Call& call, const Geometry<M>& geometry) {
+  const Batch xs = call.input(0), us = call.input(1), vs = call.input(2), bs = call.input(3);
+  const Batch at_x = call.matrices(call.shape, call.n), at_u = call.matrices(call.shape, call.n),
+              at_v = call.matrices(call.shape, call.n);
+  call.run(call.shape, [&](Index item) {
+    auto [v, v_size] = load_vector<M>(vs, item);
+    auto [b, b_size] = load_vector<M>(bs, item);
+    const auto x = load_frame<M>(xs, item);
+    const Transport transport(geometry, x, load_tangent(geometry, us, item), std::move(v),
+                              call.plan.rounding / 2);
+    if (!(transport.angle() < longest_quadrature(call.plan))) throw Declined();
+    auto at = transport.gradients(std::move(b));
+    at_x.store(item, v_size * b_size * std::move(at.x));
+    at_u.store(item, v_size * b_size * std::move(at.u));
+    at_v.store(item, b_size * std::move(at.v));
   });
 }
 

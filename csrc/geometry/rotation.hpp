@@ -44,13 +44,14 @@ class Rotation {
       next.exchange(later);
     }
   }
-  // exp(t X) z. The other rows are the integral of the top ones.
-  Reduced<M> apply(double t, Reduced<M> z, double accuracy) const {
+  // exp(t X) z. The other rows are the integral of the top ones. `outside` is added to `up` times
+  // those rows, for a part of z that they cannot hold.
+  Reduced<M> apply(double t, Reduced<M> z, double accuracy, const M* outside = nullptr) const {
     const double needed = std::abs(t) * reach_ / tuning::longest_piece;
     const int pieces = needed < tuning::most_transport_pieces ? 1 + static_cast<int>(needed) : 1;
     for (int piece = 0; piece < pieces; ++piece) {
       M integral = z.top;
-      series(t / pieces, z.top, up_ * z.rest, accuracy,
+      series(t / pieces, z.top, outside ? up_ * z.rest + *outside : up_ * z.rest, accuracy,
              [&](int k, const M& term) __attribute__((always_inline)) {
                add(z.top, 1, term);
                add(integral, reciprocals[k + 1], term);

@@ -2,7 +2,8 @@
 //
 // Rows and columns are padded with zeros to multiples of `lanes`, and a complex matrix is two real
 // planes. One with a `Size` has at most that many rows and columns, and lives on the stack. A real
-// one may be in single precision, which serves for sums and products.
+// one may be in single precision, which serves for sums and products; long sums add their parts in
+// double.
 #pragma once
 
 #include <algorithm>
@@ -87,13 +88,12 @@ class Matrix {
 
   // Re tr(a^H b).
   friend INLINE double dot(const Matrix& a, const Matrix& b) {
-    std::array<Vector, lanes> sums{};
-    const Vector *left = a.row(0), *right = b.row(0);
-    for (Index i = 0, count = a.size(); i < count; i += lanes) {
-      UNROLL
-      for (int j = 0; j < lanes; ++j) sums[j] += left[i + j] * right[i + j];
-    }
-    return total((sums[0] + sums[1]) + (sums[2] + sums[3]));
+    const Index count = a.size();
+    if constexpr (!std::is_same_v<S, float>) return a.partial_dot(b, 0, count);
+    constexpr Index part = lanes * tuning::cached_rows;
+    double sum = 0;
+    for (Index i = 0; i < count; i += part) sum += a.partial_dot(b, i, std::min(i + part, count));
+    return sum;
   }
   friend INLINE void add(Matrix& a, double factor, const Matrix& b) {
     a.each([factor, other = b.row(0)](Index i, Vector& v) {
@@ -105,6 +105,16 @@ class Matrix {
   }
 
  private:
+  INLINE double partial_dot(const Matrix& b, Index first, Index last) const {
+    std::array<Vector, lanes> sums{};
+    const Vector *left = row(0), *right = b.row(0);
+    for (Index i = first; i < last; i += lanes) {
+      UNROLL
+      for (int j = 0; j < lanes; ++j) sums[j] += left[i + j] * right[i + j];
+    }
+    return total((sums[0] + sums[1]) + (sums[2] + sums[3]));
+  }
+
   Index rows_, cols_;
   std::conditional_t<Size != 0, Stacked<Size * planes>, Buffer<Vector>> storage_;
 };

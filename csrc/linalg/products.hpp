@@ -104,9 +104,10 @@ template <bool Adjoint, int Stride, class Vector, class Real>
   all_tiles<Adjoint, Stride, false>(c, keep, factor, a, a_stride, b, stride, height, depth);
 }
 
-// c <- keep c + factor a b, or the same with a^H.
+// c <- keep c + factor a b, or the same with a^H, for which a range of `rows` may be given.
 template <bool Adjoint, class C, class A, class B>
-INLINE void multiply(C& c, bool keep, double factor, const A& a, const B& b) {
+INLINE void multiply(C& c, bool keep, double factor, const A& a, const B& b, Index first = 0,
+                     Index rows = 0) {
   UNROLL
   for (int pair = 0; pair < C::planes * C::planes; ++pair) {
     const int left = pair >> 1, right = pair & 1;
@@ -123,8 +124,8 @@ INLINE void multiply(C& c, bool keep, double factor, const A& a, const B& b) {
                                           tiles<Adjoint, 2, Vector, typename C::Real>};
       const size_t stride = c.stride();
       kernels[a.stride() == c.stride() && stride < kernels.size() ? stride : 0](
-          c.row(0, left ^ right), keep || left, weight, a.numbers(0, left), a.stride(),
-          b.row(0, right), c.stride(), c.height(), b.rows());
+          c.row(0, left ^ right), keep || left, weight, a.numbers(first, left), a.stride(),
+          b.row(first, right), c.stride(), c.height(), rows ? rows : b.rows());
     }
   }
 }
@@ -158,12 +159,26 @@ template <class M, class S, int Size>
 INLINE M cross(const Matrix<S, Size>& a, const Matrix<S, Size>& b, double factor = 1) {
   // The tiles of a large operand have `lanes` rows.
   using Padded = std::conditional_t<M::fixed_size == 2 && Size == 0, Matrix<S, lanes>, M>;
-  std::conditional_t<std::is_same_v<S, float>, Single, Padded> c(a.cols(), b.cols(), false);
+  Padded c(a.cols(), b.cols(), false);
   multiply<true>(c, false, factor, a, b);
   if constexpr (std::is_same_v<decltype(c), M>)
     return c;
   else
     return tabulate<M>(c.rows(), c.cols(), c);
+}
+template <class M>
+M cross(const Single& a, const Single& b) {
+  Single part(a.cols(), b.cols(), false);
+  const auto from = [&](Index first) {
+    multiply<true>(part, false, 1, a, b, first,
+                   std::min(tuning::longest_single_sum, a.rows() - first));
+    return tabulate<M>(part.rows(), part.cols(), part);
+  };
+  M sum = from(0);
+  for (Index first = tuning::longest_single_sum; first < a.rows();
+       first += tuning::longest_single_sum)
+    add(sum, 1, from(first));
+  return sum;
 }
 
 }  // namespace core

@@ -20,6 +20,7 @@ from ..support.samples import (
     KINDS,
     NATIVE,
     TORCH,
+    check_one_direction,
     close,
     cluster,
     each_kind,
@@ -88,6 +89,9 @@ def test_maps_and_gradients_agree(kind, p, spare, alpha, dtype, count, odd, seed
             *manifold.expmap_transp(z, v, v.flip(1)),
             *manifold.geodesic_flow(0.7, z, v),
             manifold.parallel_transport(z, v, v.flip(1)),
+            manifold.align(z, z[:, 1:2]),
+            manifold.projx(2 * z + v / 400),
+            manifold.orthonormalise(2 * z + v / 400),
             tsl.frechet_mean(manifold, z, inputs[2]),
         ]
         gradients = torch.autograd.grad(sum(x.real.sin().sum() for x in outputs), inputs)
@@ -196,6 +200,35 @@ def test_transport_is_linear_at_every_scale(scale, options):
     u, v = tangents(manifold, X, 2.0), tangents(manifold, X, 1.0)
     carried = manifold.parallel_transport(X, u, scale * v)
     close(carried / scale**0.5 / scale**0.5, manifold.parallel_transport(X, u, v), 1e-11)
+
+
+@pytest.mark.parametrize("alpha", [0.2, 0.5, 1.0, 1.8])
+@pytest.mark.parametrize(("kind", "p", "dtype"), [("full flag", 3, F64), ("stiefel", 2, C128)])
+def test_transports_gradients_where_its_series_vanishes(kind, p, dtype, alpha):
+    """The tangents are zero, tiny, normal or along x, and the vectors are zero or the tangents."""
+    manifold, x = make(kind, p, alpha, options=NATIVE), frames(6, p, dtype=dtype)
+    u, v = (tangents(manifold, x.expand(7, 6, p), 1.0) for _ in range(2))
+    u[0], u[1], u[2], u[3] = 0, 1e-9 * u[1], u[2] - x @ (x.mH @ u[2]), x @ (x.mH @ u[3])
+    v[4], v[5], u[6] = 0, u[5], 12 * u[6]
+    probe, results = torch.randn_like(u), []
+    for options in (NATIVE, TORCH):
+        inputs = leaves(x, u, v)
+        carried = make(kind, p, alpha, options=options).parallel_transport(*inputs)
+        results.append([carried, *torch.autograd.grad(carried, inputs, probe)])
+    for ours, theirs in zip(*results, strict=True):
+        close(ours, theirs, 1e-11)
+    check_one_direction(manifold.parallel_transport, x, u[:6], v[:6])
+
+
+@pytest.mark.parametrize("n", [1537, 100_000])
+def test_the_cores_single_precision_sums_keep_their_digits(n):
+    """On constant columns, one sum in sequence errs by hundreds of roundings."""
+    x, u = torch.ones(2, n, 1, dtype=F64) / n**0.5
+    u[::2] *= -1
+    ours, exact = tsl.Stiefel(options=NATIVE), tsl.Stiefel(options=TORCH)
+    for name in ("norm", "proju", "expmap"):
+        found = getattr(ours, name)(x.float(), (x + u).float())
+        assert (found - getattr(exact, name)(x, x + u)).norm() < 30 * torch.finfo(F32).eps
 
 
 @pytest.mark.slow

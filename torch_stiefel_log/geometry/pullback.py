@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .. import tuning
-from ..linalg.batches import gram
+from ..linalg.batches import cross_gram, gram
 from ..linalg.expm import mean_conjugate
 from ..linalg.lobatto import lobatto
 from ..linalg.matrices import add_identity_, epsilon, skew
@@ -32,15 +32,15 @@ def exp_pullback(
 
     An unwanted gradient has no rows. Returns None if u is long.
     """
-    along = x.mH @ u
+    along = cross_gram(x, u)
     a = geometry.horizontal(along)
     if x.shape[-2] == x.shape[-1]:
         return _of_square(geometry, x, along, y, b, a, wants_x) if is_short(along).all() else None
     if (rotation := short_rotation(geometry, along, a, gram(u))) is None:
         return None
 
-    top, twist = x.mH @ b, twist_of(geometry, a)
-    seen = (u.mH @ b).baddbmm_(along.mH, top, alpha=-1)
+    top, twist = cross_gram(x, b), twist_of(geometry, a)
+    seen = cross_gram(u, b).baddbmm_(along.mH, top, alpha=-1)
     if twist is not None:
         top, seen = top @ twist.mH, seen @ twist.mH
     rule = lobatto(rule_degree(rotation.angle, epsilon(x) / 2))

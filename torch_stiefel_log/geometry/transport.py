@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from .. import tuning
-from ..linalg.batches import gram
+from ..linalg.batches import cross_gram, gram
 from ..linalg.expm import largest_eigenvalue, skew_expm, taylor_degree
 from ..linalg.matrices import epsilon, identity, unit_scale
 from .frames import nearest_frame, require_finite
@@ -34,10 +34,10 @@ def parallel_transport(
     require_finite(v, "v")
     scale = unit_scale(v)
     x, u, v = torch.broadcast_tensors(x, u, v / scale)
-    u_along, v_along = x.mH @ u, x.mH @ v
+    u_along, v_along = cross_gram(x, u), cross_gram(x, v)
     big_a, normal = geometry.horizontal(u_along), u - x @ u_along
     a, r, speed = geometry.horizontal(v_along), v - x @ v_along, gram(normal)
-    seen = normal.mH @ r
+    seen = cross_gram(normal, r)
     # On spheres and Grassmannians A and a vanish, and the equation is trivial.
     if len(geometry.blocks) != 1 and (x.shape[-1] > 1 or x.is_complex()):
         a, c, seen = _integrate(geometry, big_a, speed, a, seen, order)

@@ -12,6 +12,7 @@ from ...geometry.frames import (
 from ...geometry.geodesic import exp, velocity_at
 from ...geometry.metric import Geometry
 from ...geometry.transport import parallel_transport
+from ...solvers import core
 from ...solvers.derivatives.gradients import exp_gradients
 from ...solvers.geodesics import carry, follow, frames_within
 from ...solvers.options import Settings
@@ -66,6 +67,23 @@ class ParallelTransport(ClosedForm):
 
     def value(self, *inputs: Tensor) -> Tensors:
         return (carry(self.geometry, self.settings, *inputs),)
+
+    def pullback(
+        self, inputs: Tensors, outputs: Tensors, cotangent: Tensor, varied: tuple[int, ...]
+    ) -> Tensors:
+        def through_formula(*given: Tensor) -> Tensors:
+            with recording(*given) as (*plain, b):
+                leaves = [plain[index].requires_grad_() for index in varied]
+                found = torch.autograd.grad(self.formula(1, *plain), leaves, b)
+            return tuple(dict(zip(varied, found, strict=True)).get(i, b) for i in range(3))
+
+        raw = inputs[0]
+        x = frames_within(self.settings, raw, "x", step_slack(raw))
+        given = x, *inputs[1:], cotangent
+        at = core.run("transport_gradients", self.geometry, self.settings, given, through_formula)
+        return tuple(
+            at[i].sum_to_size(inputs[i].shape) if i else raw_gradient(raw, x, at[0]) for i in varied
+        )
 
 
 @register_serializable

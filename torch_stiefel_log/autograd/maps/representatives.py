@@ -1,19 +1,32 @@
 """Maps that choose a frame for a point, or compare points whatever their frames."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ...geometry.chords import squared_chord
-from ...geometry.frames import gram_noise, item_indices, name_items, nearest_frame, require_finite
+from ...geometry.frames import (
+    gram_noise,
+    item_indices,
+    name_items,
+    nearest_frame,
+    require_finite,
+    step_slack,
+)
 from ...geometry.metric import Geometry
+from ...linalg.batches import add_broadcast_product_, cross_gram, product_summed_to
 from ...linalg.matrices import epsilon, unit_scale
 from ...linalg.polar import gram_schmidt, upper_inverse
+from ...solvers import core
+from ...solvers.factors import factor, factor_gradient
+from ...solvers.geodesics import frames_within
+from ...solvers.options import Settings
 from ..function import Tensors
 from ..operator import register_serializable
-from .closed_forms import ClosedForm, fake_scalars
-from .factors import align
+from .closed_forms import ClosedForm, fake_scalars, raw_gradient
+from .factors import DEFAULT_SETTINGS, align, nearest_turn, tangent_gradient, through_model
 
 # A column is dependent if moving the columns by this many roundings would make it so.
 _DEPENDENCE_ROUNDINGS = 32
@@ -24,14 +37,26 @@ _DEPENDENCE_ROUNDINGS = 32
 class GramSchmidt(ClosedForm):
     """a -> the frame whose first k columns span what a's do, for every k."""
 
+    settings: Settings = DEFAULT_SETTINGS
+
     def formula(self, order: int, *inputs: Tensor) -> Tensor:
         return gram_schmidt(_unit_columns(inputs[0]))
 
     def value(self, *inputs: Tensor) -> Tensors:
-        require_finite(inputs[0], "a")
-        frame = self.formula(0, *inputs)
-        _require_independent(frame.mH @ _unit_columns(inputs[0]))
-        return (frame,)
+        def careful(a: Tensor) -> Tensor:
+            require_finite(a, "a")
+            frame = self.formula(0, a)
+            _require_independent(cross_gram(frame, _unit_columns(a)))
+            return frame
+
+        return (factor((1,) * inputs[0].shape[-1], self.settings, careful, inputs[0]),)
+
+    def pullback(
+        self, inputs: Tensors, outputs: Tensors, cotangent: Tensor, varied: tuple[int, ...]
+    ) -> Tensors:
+        (a,), careful = inputs, through_model(lambda a, _: self.formula(1, a))
+        columns = (1,) * a.shape[-1]
+        return (factor_gradient(columns, self.settings, careful, a, cotangent, *outputs),)
 
 
 def _unit_columns(a: Tensor) -> Tensor:
@@ -69,12 +94,49 @@ class Align(ClosedForm):
     """(y, to) -> the frame of y's point that is nearest to `to`."""
 
     geometry: Geometry
+    settings: Settings = DEFAULT_SETTINGS
 
     def formula(self, order: int, *inputs: Tensor) -> Tensor:
         y, to = nearest_frame(inputs[0], "y", order), nearest_frame(inputs[1], "to", order)
         if self.geometry.blocks:
             return align(self.geometry, y, to, order)
         return torch.broadcast_tensors(y, to)[0].clone()
+
+    def value(self, *inputs: Tensor) -> Tensors:
+        geometry, settings = self.geometry, self.settings
+        if not geometry.blocks:
+            return super().value(*inputs)
+
+        def reference(y: Tensor, to: Tensor) -> list[Tensor]:
+            y, to = nearest_frame(y, "y"), nearest_frame(to, "to")
+            overlap = geometry.diagonal_blocks(cross_gram(y, to))
+            return [y @ factor(geometry.blocks, settings, partial(nearest_turn, geometry), overlap)]
+
+        return tuple(core.run("alignments", geometry, settings, inputs, reference))
+
+    def pullback(
+        self, inputs: Tensors, outputs: Tensors, cotangent: Tensor, varied: tuple[int, ...]
+    ) -> Tensors | None:
+        geometry, settings = self.geometry, self.settings
+        if not geometry.blocks:
+            return None
+
+        def reference(y: Tensor, to: Tensor, b: Tensor, aligned: Tensor) -> list[Tensor]:
+            overlap, at_turn, turn = (
+                geometry.diagonal_blocks(cross_gram(y, z)) for z in (to, b, aligned)
+            )
+            careful = through_model(lambda overlap, turn: nearest_turn(geometry, overlap, 1, turn))
+            at_overlap = geometry.diagonal_blocks(
+                factor_gradient(geometry.blocks, settings, careful, overlap, at_turn, turn)
+            )
+            at_y = add_broadcast_product_(b @ turn.mH, to, at_overlap.mH)
+            at_to = product_summed_to(y, at_overlap, to.shape)
+            return [tangent_gradient(settings, y, at_y), tangent_gradient(settings, to, at_to)]
+
+        frames = [frames_within(settings, raw, "y", step_slack(raw)) for raw in inputs]
+        given = *frames, cotangent, *outputs
+        at = core.run("alignment_gradients", geometry, settings, given, reference)
+        return tuple(raw_gradient(inputs[i], frames[i], at[i]) for i in varied)
 
 
 @register_serializable

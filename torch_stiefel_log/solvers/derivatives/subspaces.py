@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ... import tuning
 from ...geometry.coefficients import overlap_svd
+from ...linalg.batches import cross_gram
 from ...linalg.lobatto import lobatto
 from ...linalg.matrices import epsilon, skew, sym
 
@@ -18,7 +19,7 @@ def subspace_gradients(
     x: Tensor, y: Tensor, b: Tensor, varied: tuple[int, ...]
 ) -> tuple[Tensor, Tensor, Tensor]:
     """For `(batch, n, p)` frames and a cotangent b: the least cosines, and the gradients."""
-    overlap, on_x, on_y = x.mH @ y, x.mH @ b, y.mH @ b
+    overlap, on_x, on_y = cross_gram(x, y), cross_gram(x, b), cross_gram(y, b)
     left, cosines, right = overlap_svd(overlap)
     rule = lobatto(tuning.SUBSPACE_RULE)
     table = np.stack([np.cos(rule.times * np.pi / 2), rule.weights * np.pi / 2])
