@@ -270,7 +270,7 @@ def test_the_training_tools_give_the_same_weights(prepare, dtype, route):
         for _ in range(2):
             losses = fit(optimiser, lambda: (model(x / 4) - y).abs().square().mean(), 3)
             assert losses[-1] < losses[0]
-            states.append({key: value.clone() for key, value in model.state_dict().items()})
+            states.append({key: z.clone() for key, z in model.state_dict().items()})
         model.load_state_dict(tsl.average_states(model, states, [1, 2]))
         return [layer.weight.detach() for layer in tsl.unconstrain(tsl.project_(model))[::2]]
 

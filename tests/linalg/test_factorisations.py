@@ -1,6 +1,7 @@
 """eigh, SVD and QR by both routes, on matrices that LAPACK or a Gram matrix finds hard."""
 
 import re
+from unittest import mock
 
 import pytest
 import torch
@@ -93,7 +94,7 @@ def test_an_eigendecomposition_is_exact_to_rounding(n, dtype):
         assert is_rounding((eigvalsh(a) - values).unsqueeze(-1), a)
 
 
-@pytest.mark.parametrize("symptom", ["error", "nan"])
+@pytest.mark.parametrize("symptom", ["error", "cuda", "nan"])
 def test_a_failure_on_exact_zeros_is_mended_on_any_lapack(symptom, monkeypatch):
     working = torch.linalg.eigh
 
@@ -101,6 +102,8 @@ def test_a_failure_on_exact_zeros_is_mended_on_any_lapack(symptom, monkeypatch):
         values, vectors = working(a)
         if (a == 0).any() and symptom == "error":
             raise torch.linalg.LinAlgError
+        if (a == 0).any() and symptom == "cuda":
+            raise RuntimeError("cusolver error: CUSOLVER_STATUS_EXECUTION_FAILED")
         return values, vectors / (a != 0).all()
 
     monkeypatch.setattr(torch.linalg, "eigh", failing)
@@ -108,6 +111,14 @@ def test_a_failure_on_exact_zeros_is_mended_on_any_lapack(symptom, monkeypatch):
     # The noise of the second try is a few roundings of 3, so about 2e-15.
     close(values, [0, 2, 3], 1e-13)
     close(vectors.abs(), torch.eye(3)[:, [1, 2, 0]], 1e-13)
+
+
+def test_other_errors_of_a_factorisation_are_not_hidden(monkeypatch):
+    failing = mock.Mock(side_effect=RuntimeError("CUDA out of memory"))
+    monkeypatch.setattr(torch.linalg, "eigh", failing)
+    with pytest.raises(RuntimeError, match="out of memory"):
+        eigh(torch.eye(3))
+    assert failing.call_count == 1
 
 
 @pytest.mark.usefixtures("both_routes")
@@ -154,8 +165,16 @@ def test_random_frames_need_no_values():
     assert is_frame(draw(torch.zeros(2)))
 
 
+def files_that_match(pattern):
+    files = (ROOT / "torch_stiefel_log").rglob("*.py")
+    return [path.name for path in files if pattern.search(path.read_text("utf-8"))]
+
+
 def test_no_other_file_calls_a_factorisation_that_can_raise():
     raw = re.compile(r"torch\.linalg\.(eig|svd|qr|pinv|lstsq|(solve|cholesky|inv)\b)")
-    files = (ROOT / "torch_stiefel_log").rglob("*.py")
-    callers = [path.name for path in files if raw.search(path.read_text("utf-8"))]
-    assert callers == ["factorisations.py"]
+    assert files_that_match(raw) == ["factorisations.py"]
+
+
+def test_only_one_file_calls_the_solvers_that_a_device_may_lack():
+    raw = re.compile(r"torch\.linalg\.(cholesky_ex|solve_triangular|inv_ex|det|slogdet|lu)")
+    assert files_that_match(raw) == ["devices.py"]

@@ -129,6 +129,14 @@ def _run_by_name(name, *arguments, **options):
     return _run(operator, *arguments, **options)
 
 
+def _deepcopy(x, memo, original=torch.Tensor.__deepcopy__):
+    """torch's own would crash, since the device has no allocator."""
+    if x.device != DEVICE:
+        return original(x, memo)
+    return x.detach().clone().requires_grad_(x.requires_grad)
+
+
+torch.Tensor.__deepcopy__ = _deepcopy
 # Registrations last only as long as these objects.
 _EVERY_OPERATOR, _ATEN = torch.library.Library("_", "IMPL"), torch.library.Library("aten", "IMPL")
 _EVERY_OPERATOR.fallback(_run, "PrivateUse1")
