@@ -61,8 +61,9 @@ void mean_gradients(Call& call, const Geometry<M>& geometry) {
   const Sets sets(call);
   const Batch ends(call.inputs.at(3), sets.shape, call.n, call.p),
       bs(call.inputs.at(4), sets.shape, call.n, call.p);
-  std::optional<Batch> coefficients;
-  if (call.inputs.size() > 5) coefficients.emplace(call.inputs[5], call.shape, 2 * call.p, call.p);
+  const bool is_chordal = call.inputs.size() == 5;
+  const Batch coefficients =
+      is_chordal ? ends : Batch(call.inputs.at(5), call.shape, 2 * call.p, call.p);
   const Numbers residuals = call.reals(sets.shape);
   const Batch at_points = call.matrices(call.shape, call.n);
   const Numbers at_weights = call.reals(call.shape);
@@ -91,12 +92,12 @@ void mean_gradients(Call& call, const Geometry<M>& geometry) {
       at_points.store(item, Tall(call.n, call.p));
       at_weights.store(item, 0);
     });
-    if (!coefficients) return store(ChordalHessian(geometry, plan, set, mean));
+    if (is_chordal) return store(ChordalHessian(geometry, plan, set, mean));
     if (plan.closed_form)
       if (const SubspaceHessian hessian(geometry, plan, set, mean); hessian.is_usable)
         return store(hessian);
     store(GeodesicHessian(geometry, plan, set, mean, [&](size_t i) {
-      return load_coefficients<M>(*coefficients, set.items[i], call.p);
+      return load_coefficients<M>(coefficients, set.items[i], call.p);
     }));
   });
 }

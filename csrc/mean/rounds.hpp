@@ -38,7 +38,7 @@ MeanState<M> solve_mean(const Geometry<M>& geometry, const Plan& plan, const Sta
     const bool is_saddle = falls_outside(plan, set, held);
     if (!is_saddle && !held.doubtful) break;
     MeanState<M> again =
-        descend_from(is_saddle ? exp(geometry, held.mean, starts.nudge) : held.mean);
+        descend_from(is_saddle ? exp(geometry, held.mean, nudge(geometry)) : held.mean);
     if (!(again.cost < held.cost - held.noise)) break;
     held = std::move(again);
   }

@@ -23,14 +23,18 @@ Tall chordal_pull(const Geometry<M>& geometry, const Set<M>& set, const Tall& me
   return pull;
 }
 
-// The noise is the same for all sets of a call.
+template <class M>
+typename M::Large nudge(const Geometry<M>& geometry) {
+  return shorten(fixed_noise<typename M::Large>(geometry.n, geometry.p, 1), tuning::nudge);
+}
+
+// Holds the noise that the sweeps of all sets start from.
 template <class M>
 class Starts {
  public:
   using Tall = typename M::Large;
   explicit Starts(const Geometry<M>& geometry)
-      : nudge(shorten(fixed_noise<Tall>(geometry.n, geometry.p, 1), tuning::nudge)),
-        geometry_(geometry),
+      : geometry_(geometry),
         noise_(geometry.blocks() ? fixed_noise<Tall>(geometry.n, geometry.p, 0) : Tall()) {}
 
   // Near the chordal mean; for two members, on their shortest geodesic.
@@ -58,7 +62,7 @@ class Starts {
     }
     if (!is_spread) return mean;
     // Rows that are zero in every member are padding, and stay zero.
-    Tall step = nudge;
+    Tall step = nudge(geometry_);
     for (Index row = 0; row < geometry_.n; ++row) {
       bool is_used = false;
       for (size_t i = 0; i < set.points.size() && !is_used; ++i)
@@ -78,8 +82,6 @@ class Starts {
     if (reverses(svd.polar())) scale_row(svd.left, svd.weakest(0, geometry_.p), -1);
     return checked(anchor * svd.polar());
   }
-
-  const Tall nudge;
 
  private:
   static Tall checked(Tall mean) {
