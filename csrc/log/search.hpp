@@ -4,6 +4,7 @@
 #include "linalg/lbfgs.hpp"
 #include "log/classes.hpp"
 #include "log/newton.hpp"
+#include "log/patterns.hpp"
 #include "log/shooting.hpp"
 #include "log/starts.hpp"
 
@@ -16,10 +17,11 @@ class Search {
       : geometry_(geometry), plan_(plan), target_(target), best_(best) {}
 
   void run() {
-    if (geometry_.blocks())
-      branch_and_bound();
-    else
-      descend_to({target_}, plan_.starts);
+    if (!geometry_.blocks()) return descend_to({target_}, plan_.starts);
+    const Reversals<M> reversals(geometry_, target_);
+    branch_and_bound(reversals);
+    if constexpr (!M::is_complex)
+      if (geometry_.widest_block > 1 && plan_.restarts) try_patterns(reversals);
   }
 
  private:
@@ -49,8 +51,8 @@ class Search {
     return shoot(geometry_, end, std::move(velocity), goal, plan_.max_iterations);
   }
 
-  // Most classes lose, so each is shot roughly, and finished only if it may win.
-  Log<M> shoot_class(const Reduced<M>& frame) {
+  // Most frames lose, so each is shot roughly, and finished only if it may win.
+  Log<M> shoot_at(const Reduced<M>& frame) {
     Reduced<M> start = geometry_.k
                            ? aligned_series_log(geometry_, frame.top)
                            : Reduced<M>{geometry_.horizontal(unitary_log(frame.top)), frame.rest};
@@ -64,12 +66,12 @@ class Search {
     return challenge(shoot_from(frame, log.velocity, plan_.search_goal));
   }
 
-  void branch_and_bound() {
-    const Classes<M> classes(geometry_, target_);
+  void branch_and_bound(const Reversals<M>& reversals) {
+    const Classes<M> classes(geometry_, reversals);
     auto entries = classes.list();
     entries.resize(std::min<size_t>(entries.size(), plan_.classes));
     List<std::pair<typename Classes<M>::Entry, Log<M>>> shots{
-        {entries[0], shoot_class(classes.frame(entries[0].flips))}};
+        {entries[0], shoot_at(classes.frame(entries[0].flips))}};
     entries.erase(std::find_if(entries.begin() + 1, entries.end(),
                                [&](auto& entry) { return !(entry.bound < to_beat()); }),
                   entries.end());
@@ -78,7 +80,7 @@ class Search {
     for (const auto& entry : entries)
       if (entry.bound < to_beat() &&
           static_cast<Index>(shots.size()) <= tuning::shots_per_restart * plan_.restarts)
-        shots.emplace_back(entry, shoot_class(classes.frame(entry.flips)));
+        shots.emplace_back(entry, shoot_at(classes.frame(entry.flips)));
 
     // A shot at a complex or a wide block may have found a saddle.
     const bool loose = M::is_complex || geometry_.widest_block > tuning::narrow_block;
@@ -94,8 +96,25 @@ class Search {
                        (loose || may_be_past_cut(geometry_, plan_.frame_doubt, log.velocity))))))
         ends.push_back(classes.frame(entry.flips));
     }
-    descend_to(ends, 1 + (plan_.starts - 1) / tuning::curves_per_class_curve);
+    descend_to(ends, flag_starts());
   }
+
+  // Shoots at the patterns, and descends to the first separate ones that the shots missed.
+  void try_patterns(const Reversals<M>& reversals) {
+    const Index few = 1 + (plan_.restarts - 1) / tuning::restarts_per_pattern;
+    Index separate = 0, others = 0;
+    List<Reduced<M>> ends;
+    for (const auto& start : Patterns<M>(geometry_, reversals, plan_.restarts).list(to_beat())) {
+      if (start.is_separate ? ++separate > plan_.restarts : ++others > few) continue;
+      const Reduced<M> frame = reversals.frame(start.axes);
+      const bool missed = !(shoot_at(frame).residual <= tuning::rough);
+      if (missed && start.is_separate && static_cast<Index>(ends.size()) < few)
+        ends.push_back(frame);
+    }
+    descend_to(ends, flag_starts());
+  }
+
+  Index flag_starts() const { return 1 + (plan_.starts - 1) / tuning::curves_per_class_curve; }
 
   // Races `starts` curves to each of the `ends`, and finishes the leaders while they may win.
   void descend_to(const List<Reduced<M>>& ends, Index starts) {

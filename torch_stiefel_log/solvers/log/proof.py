@@ -14,6 +14,7 @@ from ..policy import search_budget
 from .classes import sign_classes
 from .pairs import ExplicitPairs
 from .record import Solved
+from .reversals import align_blocks
 from .search import class_start
 from .shooting import shoot
 
@@ -50,7 +51,7 @@ def _bound_over_classes(
     geometry: Geometry, settings: Settings, target: Tensor, needed: Tensor
 ) -> Tensor:
     """Each class is one frame. Its distance is known if a geodesic within the radius reaches it."""
-    classes = sign_classes(geometry, target, settings.options.restarts)
+    classes = sign_classes(geometry, align_blocks(geometry, target), settings.options.restarts)
     frames, bound = Geometry(geometry.alpha), classes.bound
     radius2 = proven_radius(frames, target.shape[-1], False) ** 2
     provable = (needed < radius2) & (classes.unlisted >= needed)

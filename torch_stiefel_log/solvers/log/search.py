@@ -20,7 +20,9 @@ from ..options import SolverOptions
 from ..policy import search_budget
 from .classes import sign_classes
 from .paths import Curves, resample, straighten
+from .patterns import lowest_of_each, sign_patterns
 from .record import Logs, challenge
+from .reversals import Reversals, align_blocks
 from .starts import start_curve
 
 
@@ -55,9 +57,11 @@ class Search:
         restarts, _, starts = search_budget(self.geometry, self.target, self.options.restarts)
         self.options = replace(self.options, restarts=restarts)
         if self.geometry.blocks:
-            ends = self._branch_and_bound(
-                everyone, math.ceil(starts / tuning.CURVES_PER_CLASS_CURVE)
-            )
+            starts = math.ceil(starts / tuning.CURVES_PER_CLASS_CURVE)
+            reversals = align_blocks(self.geometry, self.target)
+            ends = self._branch_and_bound(reversals, everyone, starts)
+            if restarts and max(self.geometry.blocks) > 1 and not self.target.is_complex():
+                self._try_patterns(reversals, starts)
         else:
             ends = self.target
             self._descend(everyone, ends, starts, tuning.COARSE)
@@ -86,13 +90,13 @@ class Search:
             residual=logs.residual.masked_fill(logs.missed(self.tolerance), torch.inf)
         )
 
-    def _branch_and_bound(self, everyone: Tensor, starts: int) -> Tensor:
+    def _branch_and_bound(self, reversals: Reversals, everyone: Tensor, starts: int) -> Tensor:
         """Shoot at the best class, then at those whose bound is under the best length.
 
         A class that shooting leaves in doubt gets a descent. Returns the best class's frames.
         """
         geometry, restarts = self.geometry, self.options.restarts
-        classes, first = sign_classes(geometry, self.target, restarts), torch.zeros_like(everyone)
+        classes, first = sign_classes(geometry, reversals, restarts), torch.zeros_like(everyone)
         is_square = self.target.shape[1] == self.target.shape[2]
         leading = classes.frames(everyone, first)
         logs = self._try(self.shoot, everyone, class_start(geometry, leading), is_square)
@@ -113,6 +117,17 @@ class Search:
         doubtful &= table.cumsum(1)[items, ranks] <= max(1, restarts)
         self._descend(items[doubtful], frames[doubtful], starts, tuning.COARSE)
         return leading
+
+    def _try_patterns(self, reversals: Reversals, starts: int) -> None:
+        """Shoot at the patterns, and descend to the first separate ones that the shots missed."""
+        restarts = self.options.restarts
+        patterns = sign_patterns(self.geometry, reversals, self._to_beat(), restarts)
+        if len(patterns.items) == 0:
+            return
+        missed = self._shoot_rivals(patterns.items, patterns.frames).missed(tuning.ROUGH)
+        items, frames, promise, _ = take(patterns, rows_where(missed & patterns.is_separate))
+        rows = lowest_of_each(items, promise, math.ceil(restarts / tuning.RESTARTS_PER_PATTERN))
+        self._descend(items[rows], frames[rows], starts, tuning.COARSE)
 
     def _shoot_rivals(self, items: Tensor, frames: Tensor) -> Logs:
         """Most will lose, so shoot roughly, and finish only those that may win."""
