@@ -1,19 +1,25 @@
 """Sphinx's settings for the manual, which `make docs` builds into build/site."""
 
+import importlib
 import sys
 from pathlib import Path
 
 HERE = Path(__file__).parent
 sys.path[:0] = [str(HERE.parent), str(HERE / "site")]
 
-project = html_title = "torch_stiefel_log"
+project = "torch_stiefel_log"
+version = release = importlib.import_module(project).__version__
+html_title = f"{project} {version}"
 extensions = [
     "myst_parser",
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
     "sphinx.ext.napoleon",
+    "sphinx.ext.viewcode",
+    "sphinx_copybutton",
     "formulas",
     "name_links",
+    "zoom",
 ]
 
 myst_enable_extensions = ["dollarmath"]
@@ -32,6 +38,9 @@ napoleon_custom_sections = [("Attributes", "params_style")]
 napoleon_use_param = False  # which would repeat the text of "x, y" for each name
 napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
+
+# A docstring's example is copied without its prompts and its output.
+copybutton_exclude = ".linenos, .gp, .go"
 
 html_theme = "furo"
 html_math_renderer = "mathml"

@@ -6,13 +6,15 @@ from docutils import nodes
 from latex2mathml.converter import convert
 from sphinx.util.logging import getLogger
 
-# What the converter lacks, and the bars that it would stretch unequally.
-SUBSTITUTES = {r"\arg": r"\operatorname{arg}", r"\lVert": r"\|", r"\rVert": r"\|"}
+# The converter would stretch these bars unequally.
+SUBSTITUTES = {r"\lVert": r"\|", r"\rVert": r"\|"}
+# The converter lacks \arg, and would set the variable beside "min" and not under it.
+ARGMIN = re.compile(r"\\arg\\min_(\w|\{.*?\})")
 FUNCTION = re.compile(r"<mi>(sin|cos|exp|log|det)</mi>")
 
 
 def as_mathml(node, display):
-    latex = node.astext()
+    latex = ARGMIN.sub(r"\\underset{\1}{\\text{arg min}} \\,", node.astext())
     for command, substitute in SUBSTITUTES.items():
         latex = latex.replace(command, substitute)
     mathml = convert(latex, display=display)

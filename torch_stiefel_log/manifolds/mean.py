@@ -33,6 +33,8 @@ def frechet_mean(
 ) -> Tensor:
     r"""The Fréchet mean: the point of the manifold that is closest to a set, in squared distance.
 
+    It is also called the Karcher mean, the Riemannian barycenter or the centre of mass.
+
     .. math:: \arg\min_m \sum_i w_i \, \mathrm{dist}(m, x_i)^2
 
     In a flat space that is the ordinary mean. The result is the local minimum that a descent from
