@@ -50,7 +50,7 @@ class PointMethods(Foundation):
         True
         """
         (x,), dtype = prepare(self.blocks, x=x)
-        return Polar()(x)[0].to(dtype)
+        return Polar(self._settings())(x)[0].to(dtype)
 
     @graph_break_before_2_13
     def orthonormalise(self, a: Tensor) -> Tensor:
@@ -84,7 +84,7 @@ class PointMethods(Foundation):
         True
         """
         (a,), dtype = prepare(self.blocks, a=a)
-        return GramSchmidt()(a)[0].to(dtype)
+        return GramSchmidt(self._settings())(a)[0].to(dtype)
 
     orthonormalize = orthonormalise
 
@@ -128,7 +128,7 @@ class PointMethods(Foundation):
         True
         """
         (y, to), dtype = prepare(self.blocks, y=y, to=to)
-        return Align(self._geometry(y))(y, to)[0].to(dtype)
+        return Align(self._geometry(y), self._settings())(y, to)[0].to(dtype)
 
     def random(
         self,
