@@ -236,6 +236,7 @@ def test_square_prototypes_start_in_one_component():
         (lambda m: tsl.nn.Projector(m)(torch.ones(6, 3)), "off the manifold"),
         (lambda m: tsl.nn.Log(m, 6, 2), "sum to 3"),
         (lambda _: tsl.nn.LeadingFrame(3)(torch.ones(5, 2)), "at least p = 3"),
+        (lambda _: tsl.nn.LeadingFrame(1)(torch.ones(5), torch.ones(5).bool()), "n, m"),
         (lambda _: tsl.nn.LeadingFrame(1)(torch.ones(5, 2) / 0), "NaN or inf"),
     ],
 )

@@ -95,9 +95,11 @@ class LeadingFrame(torch.nn.Module):
 def _masked_features(features: Tensor, mask: Tensor, p: int) -> Tensor:
     """Zeros in place of the excluded samples, which changes no singular vector."""
     real = real_dtype(working_dtype(features, "features"))
+    if features.ndim < 2:  # which `leading_frame` refuses
+        return features
     if isinstance(mask, Tensor) and mask.ndim == 1:
         mask = mask[(None,) * (features.ndim - 2)]
-    shape = *features.shape[:-2], *features.shape[-1:]
+    shape = *features.shape[:-2], features.shape[-1]
     mask = expanded_mask(mask, shape, features.device).unsqueeze(-2)
     counts = SampleCount(p)(mask.sum(-1, keepdim=True).to(real))[0]
     # A compiled graph would drop the check if nothing used its result.
