@@ -66,9 +66,9 @@ class Log(_AtBase):
 
     .. math:: x \mapsto \mathrm{Log}_b(x)
 
-    Flatten the result, and any ordinary layer can follow. The output jumps where the shortest way
-    from b to an input changes sides, so keep the learning rate of b low. `PrototypeDistance` is
-    continuous there.
+    It suits points that lie close together, with b among them: call ``fit``, and then freeze b. The
+    output jumps where the shortest way from b to an input changes sides, so for points that are
+    spread out, as most real subspaces are, `Projector` is the better read-out.
 
     Parameters
     ----------
@@ -91,12 +91,13 @@ class Log(_AtBase):
 
     Examples
     --------
+    From their own mean, the logs of a sample average to zero.
+
     >>> flags = tsl.Flag((1, 1))
-    >>> head = torch.nn.Sequential(
-    ...     tsl.nn.Log(flags, 6, 2), torch.nn.Flatten(-2), torch.nn.Linear(12, 3)
-    ... )
-    >>> head(flags.random(5, 6, 2)).shape
-    torch.Size([5, 3])
+    >>> x = flags.expmap(flags.origin(6, 2), 0.1 * torch.randn(20, 6, 2))
+    >>> layer = tsl.nn.Log(flags, 6, 2).fit(x).requires_grad_(False)
+    >>> bool(layer(x).mean(0).norm() < 1e-4)
+    True
     """
 
     def forward(self, x: Tensor) -> Tensor:
@@ -125,7 +126,8 @@ class Exp(_AtBase):
 
     .. math:: u \mapsto \mathrm{Exp}_b(u)
 
-    Only the part of u that is tangent at b counts. Put it last in a network that predicts frames.
+    Only the part of u that is tangent at b counts. It suits a network whose targets lie near one
+    point, to which ``fit`` moves b. For any other targets, `NearestFrame` errs far less.
 
     Parameters
     ----------
@@ -180,7 +182,9 @@ class PrototypeDistance(FrameLayer):
 
     .. math:: x \mapsto \big( \mathrm{dist}(x, c_1), \dots, \mathrm{dist}(x, c_k) \big)
 
-    With one prototype for each class, the negated distances serve as logits.
+    With one prototype for each class, the negated distances serve as logits. For that, set
+    ``squared`` and ``chordal``: geodesic distances train far worse on points that are spread out.
+    On subspaces, `Projector` and a linear layer can give the same logits, and more.
 
     Parameters
     ----------

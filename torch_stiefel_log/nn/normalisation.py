@@ -31,6 +31,9 @@ class BatchNorm(FrameLayer):
     In ``eval`` mode, m and v are running averages, which the first training batch sets. As in
     torch's layer, a batch of B points enters the running v with the factor B / (B - 1).
 
+    It helps where the points lie so close together that later layers can hardly tell them apart.
+    Leave it out where they are spread out already, since it then costs accuracy.
+
     Parameters
     ----------
     manifold : Stiefel, Flag or Grassmann
