@@ -36,7 +36,7 @@ def map_frame(manifold: geoopt.Manifold, matrix: Tensor, x: Tensor) -> Tensor:
     if working_dtype(matrix, "weight") != x.dtype:
         raise TypeError(f"x has dtype {dtype} and the layer {matrix.dtype}; convert one with .to.")
     matrix = matrix.to(x.dtype)[(None,) * (x.ndim - matrix.ndim)]
-    return MappedFrame(manifold._geometry(x))(matrix, x)[0].to(dtype)
+    return MappedFrame(manifold._geometry(x), manifold._settings())(matrix, x)[0].to(dtype)
 
 
 @graph_break_before_2_13
