@@ -22,7 +22,7 @@ QUICK = (
 
 
 def count_passed(selection):
-    arguments = "-m pytest -q --tb=short -p tests.support.limited_device".split()
+    arguments = ["-m", "pytest", "-q", "--tb=short", "-p", "tests.support.limited_device"]
     arguments += ["tests/integration/test_devices.py", "-k", selection]
     output = run_python(*arguments, env={"TSL_TEST_DEVICE": "limited"})
     return int(re.search(r"(\d+) passed", output)[1])
