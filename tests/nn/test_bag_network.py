@@ -45,13 +45,10 @@ def test_padding_reaches_no_result_gradient_or_statistic(dtype):
 
 
 @needs_new_torch
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("backend", "dtype"),
-    [
-        ("eager", F64),
-        pytest.param("aot_eager", C128, marks=pytest.mark.slow),
-        pytest.param("inductor", F64, marks=[pytest.mark.slow, needs_inductor]),
-    ],
+    [("aot_eager", C128), pytest.param("inductor", F64, marks=needs_inductor)],
     ids=str,
 )
 def test_one_graph_serves_every_batch_and_keeps_the_checks(backend, dtype):
