@@ -22,7 +22,7 @@ from .training.following import follow_geodesics
 from .training.parametrize import parametrize
 from .training.unconstrain import unconstrain
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ConvergenceError",
