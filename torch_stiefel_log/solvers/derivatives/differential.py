@@ -22,8 +22,8 @@ def turn_pullback(cotangent: Tensor, point: Tensor) -> Tensor:
     return torch.cat([skew(cotangent_top @ point_top.mH), rest], 1)
 
 
-def unless_unasked(residual: Tensor, b: Tensor) -> Tensor:
-    """Nothing is asked of an item whose b is zero."""
+def needed_residual(residual: Tensor, b: Tensor) -> Tensor:
+    """The residual, or zero where b is zero: such an item needs no solve, so it cannot fail."""
     return residual.masked_fill((b == 0).flatten(1).all(1), 0) if residual.any() else residual
 
 
@@ -103,9 +103,8 @@ class InverseDifferential:
         """`solve_inside` for a whole n x p matrix."""
         coordinates = self.tangent.coordinates(b)
         inside, residual = self.solve_inside(coordinates, adjoint)
-        return self.tangent.lift(inside, b, coordinates, self.outside(adjoint)), unless_unasked(
-            residual, b
-        )
+        image = self.tangent.lift(inside, b, coordinates, self.outside(adjoint))
+        return image, needed_residual(residual, b)
 
     def target_gradient(self, inside: Tensor, b: Tensor, coordinates: Tensor, y: Tensor) -> Tensor:
         """The gradient at the target y, given the adjoint's image `inside` of the cotangent b."""

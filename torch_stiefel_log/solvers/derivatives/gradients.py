@@ -12,7 +12,7 @@ from ...linalg.batches import Solve, add_broadcast_product_, flat_batch, product
 from ...linalg.matrices import epsilon
 from .. import core
 from ..options import Settings
-from .differential import InverseDifferential, unless_unasked
+from .differential import InverseDifferential, needed_residual
 from .subspaces import subspace_gradients
 
 
@@ -49,7 +49,7 @@ def log_gradients(
         inside, residual = geodesics.solve_inside(coordinates, adjoint=True)
         at_x = geodesics.base_gradient(inside, b, coordinates) if 0 in varied else b
         at_y = geodesics.target_gradient(inside, b, coordinates, y) if 1 in varied else b
-        return _shaped([unless_unasked(residual, b), at_x, at_y], inputs[-1])
+        return _shaped([needed_residual(residual, b), at_x, at_y], inputs[-1])
 
     def for_subspaces(*inputs: Tensor) -> list[Tensor]:
         x, y, _, b = inputs
