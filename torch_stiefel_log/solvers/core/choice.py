@@ -39,7 +39,7 @@ STEPS = {
     "mapped_frames": Widest(32, 32, 32, 32, 16),
     "mapped_frame_gradients": Widest(32, 32, 32, 32, 16),
     "alignments": Widest(32, 32, 32, 32, 16),
-    "alignment_gradients": Widest(32, 32, 32, 32, 16),
+    "alignment_gradients": Widest(32, 16, 16, 16, 16),
 }
 SOLVES = {
     "logs": Widest(64, 64, 64, 128, 16),
