@@ -1,6 +1,7 @@
 """Leading singular vectors, with derivatives that stay finite at ties."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,9 +13,8 @@ from ...linalg.factorisations import svd_in_double
 from ...linalg.leading import Spectrum, is_clear, leading_pullback, leading_vectors, peak_phases
 from ...linalg.matrices import epsilon, in_double
 from ..function import SmoothMap, Tensors
-from ..modes import recording
 from ..operator import register_serializable
-from .factors import reciprocal
+from .factors import reciprocal, through_model
 
 _SMALLEST_GAP = 1e3  # in units of the smallest normal number
 
@@ -43,11 +43,6 @@ class LeadingVectors(SmoothMap):
     def pullback(
         self, inputs: Tensors, outputs: Tensors, cotangent: Tensor, varied: tuple[int, ...]
     ) -> Tensors:
-        def through_model(*given: Tensor) -> Tensors:
-            with recording(*given) as (features, b, frame, peaks):
-                model = _model(1, features.requires_grad_(), frame, peaks)
-                return torch.autograd.grad(model, features, b)
-
         (features,), (frame, basis, values, peaks) = inputs, outputs
         double = in_double(features)
         spectrum = Spectrum(in_double(basis), in_double(values), peaks.to(double.device))
@@ -55,7 +50,7 @@ class LeadingVectors(SmoothMap):
         gradient = convert(left, features) @ convert(right, features).mH
         if (unclear := ~is_clear(spectrum.values, self.p)).any():
             given = features, cotangent, frame, peaks
-            redo([gradient], unclear.to(features.device), through_model, given)
+            redo([gradient], unclear.to(features.device), through_model(partial(_model, 1)), given)
         return (gradient,)
 
     def local_model(self, order: int, inputs: Tensors, outputs: Tensors) -> Tensors:
