@@ -128,7 +128,9 @@ def average_states(
     for key, first in states[0].items():
         if is_settings_key(key):
             _require_same_settings(key, [state[key] for state in states if key in state])
-        if is_settings_key(key) or not isinstance(first, Tensor):
+            merged[key] = first.clone()
+            continue
+        if not isinstance(first, Tensor):
             merged[key] = copy.deepcopy(first)
             continue
         members = [whole(state[key].detach()) for state in states]

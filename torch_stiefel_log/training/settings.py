@@ -35,11 +35,12 @@ def _describe(layout: WeightManifold) -> str:
 
 
 def encode_settings(layout: WeightManifold, like: Tensor) -> Tensor:
-    return like.real.new_tensor(list(_describe(layout).encode()))
+    """One row, since peft takes a vector among an adapter's tensors for a broken one."""
+    return like.real.new_tensor([list(_describe(layout).encode())])
 
 
 def settings_text(stored: Tensor) -> bytes:
-    return bytes(stored.real.cpu().round().to(torch.uint8).tolist())
+    return bytes(stored.real.cpu().flatten().round().to(torch.uint8).tolist())
 
 
 def settings_mismatch(label: str, layout: WeightManifold, stored: Tensor) -> str | None:
