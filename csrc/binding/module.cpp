@@ -34,6 +34,7 @@ PYBIND11_MODULE(CORE_NAME, module) {
   define(module, "squared_norm", bind<double>(squared_norms, squared_norms), "alpha");
   define(module, "distance_gradients", bind<double>(distance_gradients, distance_gradients),
          "alpha");
+  define(module, "eigh", bind(eigenpairs, eigenpairs));
   define(module, "drift", bind(drifts, drifts));
   define(module, "project", bind<double>(projections, projections), "weight");
   define(module, "transport", bind(transports, transports));

@@ -6,6 +6,7 @@
 #include "derivatives/subspaces.hpp"
 #include "geometry/pullback.hpp"
 #include "geometry/transport.hpp"
+#include "linalg/eigh.hpp"
 #include "log/stages.hpp"
 
 namespace core {
@@ -59,6 +60,25 @@ void exp_gradients(Call& call, const Geometry<M>& geometry, bool wants_x) {
     if (wants_x) at_x.store(item, pullback.at_x());
     at_u.store(item, pullback.at_u());
     return true;
+  });
+}
+
+template <class M>
+void eigenpairs(Call& call, const Geometry<M>&) {
+  using Square = typename M::Large;
+  require(call.n == call.p, "The core was given matrices that are not square.");
+  const Batch as = call.input(0), all_values = call.matrices(call.shape, 1);
+  const Batch all_vectors = call.matrices(call.shape, call.n);
+  call.run(call.shape, [&](Index item) {
+    const Eigh<Square> found(as.load<Square>(item));
+    if (!found.has_converged) throw Declined();
+    Square values(1, call.n), vectors(call.n, call.n);
+    const List<Index> order = found.order();
+    for (Index j = 0; j < call.n; ++j) {
+      values.set(0, j, found.values[order[j]]);
+      for (Index i = 0; i < call.n; ++i) vectors.set(i, j, conjugate(found.left(order[j], i)));
+    }
+    all_values.store(item, values), all_vectors.store(item, vectors);
   });
 }
 

@@ -7,8 +7,12 @@ from hypothesis import strategies as st
 from torch.autograd import gradcheck, gradgradcheck
 
 import torch_stiefel_log as tsl
+from torch_stiefel_log.autograd.maps.factors import DEFAULT_SETTINGS
+from torch_stiefel_log.solvers.factors import eigenpairs
 
 from ..support.samples import C64, C128, F32, F64, each_field, leaves
+
+pytestmark = pytest.mark.usefixtures("both_paths")
 
 SHAPES = [(1, 1, 1), (5, 1, 1), (1, 4, 1), (3, 3, 3), (4, 9, 2), (4, 9, 4), (9, 4, 2), (9, 4, 4)]
 
@@ -28,6 +32,31 @@ def value_and_gradient(function, features, b):
     (features,) = leaves(features)
     frame = function(features)
     return frame.detach(), torch.autograd.grad(frame, features, b.to(frame.dtype))[0]
+
+
+@each_field
+@pytest.mark.parametrize("n", [1, 2, 5, 16, 31])
+def test_eigenpairs_of_structured_matrices(n, dtype):
+    z = torch.randn(n, n, dtype=dtype)
+    graded = z * torch.logspace(0, -30, n, dtype=F64)
+    factors = [
+        z,
+        z[:, :1] * torch.ones(n),
+        graded,
+        1e38 * z,
+        1e-45 * z,
+        0 * z,
+        torch.eye(n) + 0 * z,
+    ]
+    factors = torch.stack([*factors, z * (z.real > 1), torch.eye(n).flip(0) + 1e-9 * z])
+    a = factors.mH @ factors
+    values, vectors = eigenpairs(DEFAULT_SETTINGS, a)
+    # LAPACK's own tests allow 50 n roundings.
+    limit = 50 * n * torch.finfo(F64).eps
+    errors = torch.linalg.matrix_norm(a @ vectors - vectors * values.unsqueeze(-2))
+    assert (errors <= limit * torch.linalg.matrix_norm(a)).all()
+    assert torch.linalg.matrix_norm(vectors.mH @ vectors - torch.eye(n)).max() <= limit
+    assert (values.diff() >= 0).all()
 
 
 @each_field

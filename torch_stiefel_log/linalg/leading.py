@@ -4,14 +4,17 @@ All is in double precision. Only the short side's singular vectors are kept, so 
 larger than F, and no formula divides by a singular value past the first p.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .batches import cross_gram, gram, redo
-from .factorisations import eigh, svd_in_double
+from .factorisations import svd_in_double
 from .matrices import in_double, is_double, phase
+
+Eigh = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 # Of the largest singular value. A Gram matrix in double then gives the vectors to 1e-8, and
 # rounding in single precision is far from making a tie.
@@ -26,7 +29,7 @@ class Spectrum(NamedTuple):
     peaks: Tensor  # (..., 1, p): the sample with the largest loading on each vector
 
 
-def leading_vectors(features: Tensor, p: int) -> tuple[Tensor, Spectrum]:
+def leading_vectors(features: Tensor, p: int, eigh: Eigh) -> tuple[Tensor, Spectrum]:
     """The p vectors, each turned so that its largest loading is positive."""
 
     def by_svd(features: Tensor) -> list[Tensor]:
@@ -38,7 +41,7 @@ def leading_vectors(features: Tensor, p: int) -> tuple[Tensor, Spectrum]:
     if is_double(features):
         found = by_svd(features)
     else:
-        found = _by_gram(in_double(features), p)
+        found = _by_gram(in_double(features), p, eigh)
         if (unclear := ~is_clear(found[2], p)).any():
             found = redo(found, unclear, by_svd, (in_double(features),))
     return found[0], Spectrum(*found[1:])
@@ -99,7 +102,7 @@ def _is_wide(features: Tensor) -> bool:
     return features.shape[-2] <= features.shape[-1]
 
 
-def _by_gram(features: Tensor, p: int) -> list[Tensor]:
+def _by_gram(features: Tensor, p: int, eigh: Eigh) -> list[Tensor]:
     squares, basis = eigh(gram(features.mH if _is_wide(features) else features).neg_())
     values = squares.neg().clamp_min_(0).sqrt_().unsqueeze(-2)
     return _with_phases(*_vectors_and_loadings(features, basis, values, p), basis, values)

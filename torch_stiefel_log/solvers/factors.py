@@ -10,6 +10,7 @@ from torch import Tensor
 from ..geometry.block_polar import block_polar_gradient
 from ..geometry.metric import Geometry
 from ..linalg.batches import Solve, redo
+from ..linalg.factorisations import eigh
 from . import core
 from .options import Settings
 
@@ -32,3 +33,14 @@ def factor_gradient(
         return redo([gradient], ~is_regular, careful, (a, b, q, *state))
 
     return core.run("factor_gradients", geometry, settings, inputs, reference)[0]
+
+
+def eigenpairs(settings: Settings, a: Tensor) -> tuple[Tensor, Tensor]:
+    """`eigh` of matrices in double precision, whose squares do not overflow."""
+
+    def reference(a: Tensor) -> list[Tensor]:
+        values, vectors = eigh(a)
+        return [values.unsqueeze(-2).to(a.dtype), vectors]
+
+    values, vectors = core.run("eigh", Geometry(1.0), settings, (a,), reference)
+    return values.real.squeeze(-2), vectors

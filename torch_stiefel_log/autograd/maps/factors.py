@@ -22,7 +22,7 @@ from ..modes import recording
 from ..operator import register_serializable
 from .closed_forms import raw_gradient
 
-# For maps in programs that were stored without settings. Only the back end is read.
+# For a map that has no manifold, or was stored without settings. Only the back end is read.
 DEFAULT_SETTINGS = Settings("auto", "raise", SolverOptions(), closed_form=False)
 
 

@@ -12,9 +12,10 @@ from ...linalg.devices import convert, has_double
 from ...linalg.factorisations import svd_in_double
 from ...linalg.leading import Spectrum, is_clear, leading_pullback, leading_vectors, peak_phases
 from ...linalg.matrices import epsilon, in_double
+from ...solvers.factors import eigenpairs
 from ..function import SmoothMap, Tensors
 from ..operator import register_serializable
-from .factors import reciprocal, through_model
+from .factors import DEFAULT_SETTINGS, reciprocal, through_model
 
 _SMALLEST_GAP = 1e3  # in units of the smallest normal number
 
@@ -36,7 +37,7 @@ class LeadingVectors(SmoothMap):
     def value(self, *inputs: Tensor) -> Tensors:
         (features,) = inputs
         require_finite(features, "features")
-        frame, spectrum = leading_vectors(features, self.p)
+        frame, spectrum = leading_vectors(features, self.p, partial(eigenpairs, DEFAULT_SETTINGS))
         parts = zip(spectrum, _spectrum_dtypes(features), strict=True)
         return convert(frame, features), *(convert(z, features, dtype) for z, dtype in parts)
 

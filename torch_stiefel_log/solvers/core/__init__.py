@@ -89,7 +89,7 @@ def run(
 ) -> list[Tensor]:
     """`reference(*inputs)`, or the same from the core. Leading dimensions are one batch.
 
-    `options` are the operation's own, as csrc/binding/module.cpp names them.
+    `options` are the operation's own, as its binding in csrc/ names them.
     """
     if (kernel := kernel_for(operation, geometry, settings, inputs, options)) is None:
         return list(reference(*inputs))

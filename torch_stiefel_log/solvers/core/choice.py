@@ -34,6 +34,7 @@ STEPS = {
     "squared_norm": Widest(32, 32, 0, 32, 0),
     "drift": Widest(32, 32, 0, 32, 0),
     "distance_gradients": Widest(32, 32, 0, 32, 4),
+    "eigh": Widest(32, 32, 32, 32, 16),
     "factors": Widest(32, 32, 32, 32, 16),
     "factor_gradients": Widest(32, 32, 32, 32, 16),
     "mapped_frames": Widest(32, 32, 32, 32, 16),
