@@ -15,7 +15,7 @@ import geoopt
 
 from ..support.networks import fit, is_plain, warns_once
 from ..support.samples import C128, F32, close
-from ..support.stored_model import build, inputs, optimiser_for, parametrized, train
+from ..support.stored_model import Network, build, inputs, optimiser_for, parametrized, train
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -99,8 +99,9 @@ def test_copies_in_another_dtype_keep_their_manifolds(dtype):
 
 
 @pytest.mark.parametrize("dtype", [F32, C128])
-def test_the_parametrized_state_of_format_4_opens_and_trains_on(dtype):
-    stored = torch.load(FIXTURES / "checkpoint_v4.pt", weights_only=True)[str(dtype)]
+@pytest.mark.parametrize("version", [4, 5])
+def test_a_parametrized_state_opens_and_trains_on(version, dtype):
+    stored = torch.load(FIXTURES / f"checkpoint_v{version}.pt", weights_only=True)[str(dtype)]
     model, x = parametrized(dtype), stored["input"]
     model.load_state_dict(stored["model"])
     close(model(x), stored["output"], 1e-5)
@@ -172,3 +173,26 @@ def test_the_exported_program_of_format_3_runs():
     stored = torch.load(FIXTURES / "pickled_model_v3.pt", weights_only=False)
     program = torch.export.load(FIXTURES / "exported_model_v3.pt2").module()
     close(program(stored["frames"]), stored["exported output"], 1e-8)
+
+
+def test_the_files_of_format_5_open():
+    stored = torch.load(FIXTURES / "pickled_model_v5.pt", weights_only=False)
+    model, given, fresh = stored["model"], stored["inputs"], Network().eval()
+    fresh.load_state_dict(stored["state"])
+    for each in (model, fresh):
+        close(each(*given), stored["output"], 1e-8)
+    optimiser = tsl.follow_geodesics(torch.optim.SGD(model.parameters(), 0.1), model)
+    fit(optimiser, lambda: model(*given).sum(), 1)
+    close(model(*given), stored["output after a step"], 1e-7)
+    model.head.weight.data *= 1.01
+    with warns_once(r"head\.weight has left"):
+        model.state_dict()
+    close(stored["span"].decode(stored["coordinates"]), stored["bases"], 1e-10)
+    close(stored["span"].encode(stored["bases"]), stored["coordinates"], 1e-10)
+
+
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="exported by torch 2.13")
+def test_the_exported_program_of_format_5_runs():
+    stored = torch.load(FIXTURES / "pickled_model_v5.pt", weights_only=False)
+    program = torch.export.load(FIXTURES / "exported_model_v5.pt2").module()
+    close(program(*stored["inputs"]), stored["output"], 1e-8)

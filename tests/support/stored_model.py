@@ -49,3 +49,24 @@ def train(model, optimiser, x, steps):
         optimiser.zero_grad()
         model(x).sum().backward()
         optimiser.step()
+
+
+class Network(torch.nn.Module):
+    """Format 5: masks, channels, chordal layers and the read-outs, beside a constrained weight."""
+
+    def __init__(self):
+        super().__init__()
+        flag, nn = tsl.Flag((1, 1), 0.7), tsl.nn
+        self.leading, self.nearest = nn.LeadingFrame(2), nn.NearestFrame(flag)
+        self.mapping, self.norm = nn.FrameMap(flag, 6, 5, 2), nn.BatchNorm(flag, 5, 2, channels=2)
+        self.pool, self.projector = nn.FrechetMeanPool(flag, chordal=True), nn.Projector(flag)
+        self.distance = nn.PrototypeDistance(flag, 5, 2, 3, chordal=True)
+        self.head = torch.nn.Linear(25, 3)
+        tsl.constrain(self.double(), "head.weight")
+
+    def forward(self, features, mask):
+        flag, x = self.pool.manifold, self.norm(self.mapping(self.leading(features, mask)))
+        mean = self.pool(x)
+        moved = flag.expmap(mean, flag.parallel_transport(mean, 0.1 * x[:, 0], 0.1 * x[:, 1]))
+        mean = flag.align(flag.orthonormalise(self.nearest(mean + 0.1 * moved)), mean)
+        return self.distance(mean) + self.head(self.projector(mean).flatten(-2))
