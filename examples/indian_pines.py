@@ -12,6 +12,7 @@ each taken as the flag of its leading spectra.
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated
 
 import torch
 from matplotlib.figure import Figure
@@ -24,6 +25,8 @@ from torch import Tensor
 import torch_stiefel_log as tsl
 
 REACH, CLASSES = 3, 16
+READ_OUTS = ["log", "projector"]
+ReadOut = Annotated[str, f"one of {READ_OUTS}", READ_OUTS.__contains__]
 
 
 @dataclass
@@ -40,6 +43,7 @@ class Config:
     linear_steps: Count
     linear_learning_rate: Positive
     output: Path
+    read_out: ReadOut = "log"
     validate: bool = False  # score on part of the training data, to choose the settings
 
 
@@ -77,19 +81,23 @@ def flags(samples: Tensor, p: int) -> Tensor:
 
 
 def flag_network(config: Config, convolution: type, inputs: Tensor) -> torch.nn.Sequential:
-    flag, features = tsl.Flag(config.blocks, config.alpha), config.channels * config.dimension**2
+    flag, n, p = tsl.Flag(config.blocks, config.alpha), config.dimension, sum(config.blocks)
+    by_log = config.read_out == "log"
+    features = config.channels * n * (p if by_log else n)
     model = torch.nn.Sequential(
         tsl.nn.FrameMap(flag, inputs.shape[-2], config.dimension),
         convolution(flag, 1, config.channels, kernel_size=3),
-        tsl.nn.Projector(flag),
+        tsl.nn.Log(flag, n, p) if by_log else tsl.nn.Projector(flag),
         torch.nn.Flatten(),
         torch.nn.BatchNorm1d(features),
         torch.nn.Linear(features, CLASSES),
     )
-    with torch.no_grad():  # start from the data's principal axes
+    with torch.no_grad():  # start from the data's principal axes, and from its middle
         some = inputs[torch.randint(len(inputs), (64,))]
         spectra = some.movedim(-2, 0).flatten(1)
         model[0].weight.copy_(tsl.nn.LeadingFrame(config.dimension)(spectra))
+        if by_log:
+            model[2].fit(model[0](some[:, 0, 1, 1]))
     return model
 
 
