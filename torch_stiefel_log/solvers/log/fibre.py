@@ -81,7 +81,7 @@ def _turned(rotation: Tensor, step: Tensor) -> Tensor:
     return torch.cat([held, moved @ skew_expm(step)], -1)
 
 
-def _other_ways_round(generator: Tensor, rotation: Tensor, p: int) -> Iterator[Tensor]:
+def _half_turn_starts(generator: Tensor, rotation: Tensor, p: int) -> Iterator[Tensor]:
     """The rotation, turned by half in the last rows of each of its planes, the steepest first."""
     spectrum = Spectrum.of_skew(generator)
     for plane in range(0, generator.shape[1], 1 if generator.is_complex() else 2):
@@ -112,11 +112,11 @@ class FibreSearch:
         is_steep = ~spectral_norm_below(generator, tuning.FIBRE_DOUBT)
         going = doubtful & ~best.missed(self.tolerance)
         going &= is_steep | may_be_past_cut(_CANONICAL, best.velocity)
-        # A winner has other planes, so it gets a round of its own.
+        # A shorter geodesic turns in other planes, so the search repeats from it.
         while starts and len(rows := rows_where(going)):
             before, generator = best.length2, generator_of(_CANONICAL, best.velocity[rows])
             rival = _Rival(before[rows], skew_expm(generator))
-            others = _other_ways_round(generator, rival.rotation, p)
+            others = _half_turn_starts(generator, rival.rotation, p)
             for start in itertools.islice(others, starts):
                 best = self._try(best, rows, start, rival)
             going = best.length2 < before - tuning.TIE

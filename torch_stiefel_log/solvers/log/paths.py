@@ -63,7 +63,7 @@ class _Energy:
             gradient += velocity @ along.mH
         gradient -= nodes @ sym(nodes.mH @ gradient)
         start = -gradient[:, 0]
-        self._hold_ends_(nodes, gradient)
+        self._keep_end_points_(nodes, gradient)
         slope = frobenius(gradient.flatten(1, 2))
         hopeful = 2 * cost - tuning.SADDLE_HOPE / min(alpha, 1) * slope.square() < ceiling
         return Curves(
@@ -76,7 +76,7 @@ class _Energy:
             ceiling,
         )
 
-    def _hold_ends_(self, nodes: Tensor, move: Tensor) -> None:
+    def _keep_end_points_(self, nodes: Tensor, move: Tensor) -> None:
         """Keep the part of `move` that leaves the start alone, and the end on the target's flag."""
         geometry, end = self._geometry, nodes[:, -1]
         slide = end @ geometry.diagonal_blocks(skew(end.mH @ move[:, -1])) if geometry.blocks else 0
@@ -94,7 +94,7 @@ class _Energy:
         return smooth + nodes @ turning
 
     def advance(self, state: Curves, step: Tensor, rows: Tensor) -> tuple[Curves, Tensor, Tensor]:
-        self._hold_ends_(state.nodes, step)
+        self._keep_end_points_(state.nodes, step)
         longest = tuning.LONGEST_MOVE * step.shape[-1] ** 0.25
         step = step * per_item((longest / frobenius(step).amax(1)).clamp_max(1), step)
         moved = self.evaluate(

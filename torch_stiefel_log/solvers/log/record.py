@@ -76,7 +76,7 @@ def measure(geometry: Geometry, velocity: Tensor, target: Tensor, iterations: Te
 
 
 def challenge(holder: Logs, items: Tensor, challengers: Logs, tolerance: float) -> Logs:
-    """Each item's best log, charged with the iterations of all. `items` may repeat.
+    """Each item's best log, with the summed iterations of all. `items` may repeat.
 
     Arrival comes first, then length. Ties go to the earlier log, so rounding decides nothing.
     """

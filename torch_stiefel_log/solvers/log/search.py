@@ -71,7 +71,7 @@ class Search:
         return self.best
 
     @property
-    def _benefit_of_doubt(self) -> float:
+    def _energy_margin(self) -> float:
         """From the embedded metric on, frames have flat valleys where a curve only seems done."""
         return (
             tuning.FLAT_VALLEY
@@ -130,7 +130,7 @@ class Search:
         self._descend(items[rows], frames[rows], starts, tuning.COARSE)
 
     def _shoot_rivals(self, items: Tensor, frames: Tensor) -> Logs:
-        """Most will lose, so shoot roughly, and finish only those that may win."""
+        """Most will be longer than the best log, so shoot roughly and finish only the rest."""
         logs = self.shoot(frames, class_start(self.geometry, frames), tuning.ROUGH, close=False)
         self.best.iterations.index_add_(0, items, logs.iterations)
         length2 = logs.length2_to_beat(tuning.ROUGH)
@@ -153,7 +153,7 @@ class Search:
         return failed | (loose & (logs.length2 < tuning.CLOSE * to_beat)) | to_beat.isinf()
 
     def _descend(self, items: Tensor, ends: Tensor, starts: int, degree: int) -> None:
-        """Race `starts` curves to each of the `ends`. Finish the leaders while they may win."""
+        """Straighten `starts` curves to each of the `ends`, and finish those that may be best."""
         if len(items) == 0:
             return
         geometry = self.geometry
@@ -166,7 +166,7 @@ class Search:
         )
         waiting = torch.ones_like(items, dtype=torch.bool)
         for finished in itertools.count():
-            waiting &= self._may_win(items, raced, self._benefit_of_doubt)
+            waiting &= self._may_win(items, raced, self._energy_margin)
             if finished > 1 + self.options.restarts // tuning.RESTARTS_PER_FINISH:
                 waiting &= self._to_beat()[items].isinf()
             energy = raced.energy.masked_fill(~waiting, torch.inf)
@@ -187,15 +187,17 @@ class Search:
         nodes[:, -1] = ends  # which single precision has moved
         curves = self._straighten(items, nodes, tuning.COARSE_GRADIENT)
         rows = rows_where(self._may_win(items, curves))
-        items, curves = self._land(self.shoot, items[rows], take(curves, rows))
+        items, curves = self._solve_from_curves(self.shoot, items[rows], take(curves, rows))
         # Up to the canonical metric, Newton's preconditioner holds as far as the cut locus.
         if geometry.alpha <= 0.5:
-            items, curves = self._land(self.polish, items, curves)
+            items, curves = self._solve_from_curves(self.polish, items, curves)
         if len(items):
             fine = self._straighten(items, resample(curves.nodes, tuning.FINE), self.goal)
-            self._land(self.polish, items, fine)
+            self._solve_from_curves(self.polish, items, fine)
 
-    def _land(self, method: Method, items: Tensor, curves: Curves) -> tuple[Tensor, Curves]:
+    def _solve_from_curves(
+        self, method: Method, items: Tensor, curves: Curves
+    ) -> tuple[Tensor, Curves]:
         """Solve from the curves' velocities. Returns those that found no geodesic as short."""
         if len(items) == 0:
             return items, curves
@@ -207,7 +209,7 @@ class Search:
         self, items: Tensor, nodes: Tensor, gradient: float, limit: float = math.inf
     ) -> Curves:
         limit = int(min(limit, 2 * self.options.max_iterations))
-        ceiling = self._benefit_of_doubt * self._to_beat()[items]
+        ceiling = self._energy_margin * self._to_beat()[items]
         curves = straighten(self.geometry, nodes, ceiling, gradient, limit)
         self.best.iterations.index_add_(0, items, curves.iterations)
         return curves

@@ -56,7 +56,7 @@ def shoot(
         levels = torch.where(going, gap.residual.clamp(epsilon(target) ** 2, 1).log(), 0.0)
         count, level = torch.stack([going.to(levels.dtype), levels]).sum(1).tolist()
         count, vector = int(count) * (iteration < max_iterations), gap.vector
-        # Finished items ride along, standing still, until enough of them can leave together.
+        # Finished items stay in the batch, with zero steps, until enough can be removed.
         if count < tuning.COMPACT_BELOW * len(rows):
             put_(
                 result,
