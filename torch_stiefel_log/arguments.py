@@ -11,6 +11,8 @@ from typing import TypeGuard, get_args
 import torch
 from torch.fx.experimental.symbolic_shapes import statically_known_true
 
+from .torch_private import is_tracing
+
 _LIBRARIES = tuple(os.path.dirname(file) + os.sep for file in (__file__, torch.__file__))
 
 
@@ -83,7 +85,7 @@ def warn_of_two_fits(
     With `may_grow`, it also warns if broadcasting would enlarge `leading`.
     """
     rank, missing = len(shape), len(leading) - len(shape)
-    if rank == 0 or missing <= 0:
+    if rank == 0 or missing <= 0 or is_tracing():  # a trace holds its sizes as tensors
         return
     gap = max(kept + 1 - rank, 0)
     read = (*[1] * missing, *shape)
