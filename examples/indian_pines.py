@@ -24,6 +24,8 @@ from torch import Tensor
 
 import torch_stiefel_log as tsl
 
+import geoopt
+
 REACH, CLASSES = 3, 16
 READ_OUTS = ["log", "projector"]
 ReadOut = Annotated[str, f"one of {READ_OUTS}", READ_OUTS.__contains__]
@@ -50,6 +52,11 @@ class Config:
 class ChordalConv2d(tsl.nn.FrechetConv2d):
     def forward(self, x: Tensor) -> Tensor:
         return tsl.chordal_mean(self.manifold, *self._windows(x))
+
+
+def riemannian_adam(model: torch.nn.Module, learning_rate: float) -> torch.optim.Optimizer:
+    """The rates are tuned for this: at the same rate, follow_geodesics makes the log unstable."""
+    return geoopt.optim.RiemannianAdam(model.parameters(), lr=learning_rate)
 
 
 def split_by_region(
@@ -141,7 +148,7 @@ def main(config: Config) -> None:
             torch.manual_seed(seed)
             model, batches = build(), minibatches(train_inputs, train_labels, config.batch_size)
             start = time.process_time()
-            train(model, batches, *budget, to_ascii(f"{name}, seed {seed}"))
+            train(model, batches, *budget, to_ascii(f"{name}, seed {seed}"), riemannian_adam)
             seconds.append(time.process_time() - start)
             predictions[name] = predict(model.eval(), test_inputs)
             scores.append(accuracy(predictions[name], test_labels))
