@@ -36,10 +36,6 @@ class Config:
     validate: bool = False  # score on part of the training data, to choose the settings
 
 
-def followed_adam(model: torch.nn.Module, learning_rate: float) -> torch.optim.Optimizer:
-    return tsl.follow_geodesics(torch.optim.Adam(model.parameters(), learning_rate), model)
-
-
 def merge_by_projection(model: torch.nn.Module, states: list[dict]) -> None:
     model.load_state_dict({key: sum(s[key] for s in states) / len(states) for key in states[0]})
     tsl.project_(model)
@@ -56,7 +52,7 @@ def run(config: Config, alpha: float, seed: int) -> dict[str, float]:
 
     def fit(model: torch.nn.Module, rows: slice, steps: int) -> torch.nn.Module:
         batches = minibatches(images[rows], labels[rows], config.batch_size)
-        train(model, batches, steps, config.learning_rate, optimiser_for=followed_adam)
+        train(model, batches, steps, config.learning_rate)
         return model
 
     def score(model: torch.nn.Module) -> float:

@@ -124,7 +124,7 @@ class JointSpan:
         ------
         ValueError, TypeError
             For another n, for NaN or inf, or for a matrix that is outside the span by more than
-            rounding.
+            rounding: about 1e-8 of its norm in float64, and 2e-5 in float32.
         """
         self._require_fit(bases, "bases", len(self._basis))
         parts = bases.split([rows.stop - rows.start for rows in self._blocks], -2)
