@@ -5,14 +5,14 @@ from pathlib import Path
 import imagesize
 from docutils import nodes
 
-WIDE = 1.6  # width over height; shrunk to a phone's width, such a plot cannot be read
+WIDE = 1000  # pixels; shrunk to a phone's width, such a plot cannot be read
 
 
 def mark_pictures(app, tree):
     for picture in tree.findall(nodes.image):
-        width, height = imagesize.get(Path(app.srcdir, picture["uri"]))
+        width, _ = imagesize.get(Path(app.srcdir, picture["uri"]))
         picture["width"] = f"{width}px"  # Sphinx links any picture that has a size
-        picture["classes"] += ["wide"] * (width > WIDE * height)
+        picture["classes"] += ["wide"] * (width > WIDE)
 
 
 def setup(app):
