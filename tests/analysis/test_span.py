@@ -158,7 +158,9 @@ def test_tall_smooth_bases_in_single_precision():
     span = tsl.JointSpan(bases, np.full(n, 1 / n))
     small = span.encode(bases)
     close(PLANES.dist(small[0], small), [0, np.arccos(0.8), 0], 1e-6)
-    close(span.decode(small), bases, 1e-6)
+    # Eight roundings, in the norm of the weights. A single entry may err by sqrt(n) times more,
+    # since a repeated column adds an arbitrary direction to the span, which may be an axis.
+    close((span.decode(small) - bases).square().mean(-2).sqrt(), 0, 1e-6)
 
 
 def test_two_bases_leave_room_for_the_shortest_geodesic_and_one_does_not():

@@ -68,9 +68,9 @@ def gram_and_drift(x: Tensor, name: str) -> tuple[Tensor, float]:
                 f"{name_items(name, off)}: off the manifold, with entries of |x^H x - I| up to "
                 f"{largest(error.abs()):.2g} (the limit is {tuning.DRIFT_LIMIT:g}). "
                 "For a flag or a subspace, pass it through the manifold's orthonormalise, which "
-                "keeps its spans. On Stiefel, projx gives the nearest frame. Train such parameters "
-                "with a Riemannian optimiser. If the columns are orthonormal in a mass matrix, "
-                "encode them by JointSpan instead." + (_IF_PADDING if has_zeros else "")
+                "keeps its spans. On Stiefel, projx gives the nearest frame. If the columns are "
+                "orthonormal in a mass matrix, encode them by JointSpan instead. Train parameters "
+                "with a Riemannian optimiser." + (_IF_PADDING if has_zeros else "")
             )
     return products, drift
 
